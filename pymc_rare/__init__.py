@@ -1,0 +1,36 @@
+"""Probabilities of rare failures for PyMC models. Importing this also sets ``pm.sample_rare``."""
+
+from importlib.metadata import version as _version
+
+import pymc as _pymc
+
+from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.monte_carlo import MonteCarlo
+from pymc_rare.methods.subset import Subset
+from pymc_rare.model.blackbox import blackbox
+from pymc_rare.model.copula import GaussianCopula
+from pymc_rare.model.event_input import LimitState
+from pymc_rare.model.univariate import register_transport
+from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
+from pymc_rare.results.estimate import Estimate, estimate, exceedance, summary
+from pymc_rare.sampling import sample_rare
+
+__version__ = _version("pymc_rare")
+_pymc.sample_rare = sample_rare
+
+__all__ = [
+    "Auto",
+    "Estimate",
+    "GaussianCopula",
+    "LimitState",
+    "MonteCarlo",
+    "ReliabilityWarning",
+    "Subset",
+    "blackbox",
+    "diagnose",
+    "estimate",
+    "exceedance",
+    "register_transport",
+    "sample_rare",
+    "summary",
+]

@@ -1,0 +1,103 @@
+"""Check the arguments of ``sample_rare`` before any work is done."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.monte_carlo import MonteCarlo
+from pymc_rare.methods.settings import Method, check_count, check_positive
+from pymc_rare.methods.study import Request
+from pymc_rare.methods.subset import Subset
+
+METHODS: dict[str, type[Method]] = {method._name: method for method in (Auto, Subset, MonteCarlo)}
+
+
+def find_model(model: pm.Model | None) -> pm.Model:
+    found = pm.Model.get_context(error_if_none=False) if model is None else model
+    if found is None:
+        raise TypeError(
+            "No model on the context stack. Call sample_rare inside `with model:`, or pass model=."
+        )
+    if not hasattr(found, "free_RVs"):
+        raise TypeError(f"model must be a pm.Model, not {type(found).__name__}.")
+    return found
+
+
+def find_method(method: Any) -> Method:
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]()
+    if isinstance(method, type) and method in METHODS.values():
+        return method()
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"Unknown method {method!r}. Use one of {', '.join(map(repr, METHODS))}, or a settings object such as "
+            "pmr.Subset(p0=0.1)."
+        )
+    return method
+
+
+def make_request(draws: Any, chains: Any, target_cov: Any, max_calls: Any) -> Request:
+    chains = check_count("chains", chains, 1)
+    return Request(
+        draws=check_count("draws", draws, 2),
+        chains=chains,
+        target_cov=None if target_cov is None else check_positive("target_cov", target_cov),
+        max_calls=None if max_calls is None else check_count("max_calls", max_calls, chains),
+    )
+
+
+def reported_variables(model: pm.Model, var_names: Sequence[str] | str | None) -> list[Variable]:
+    available = {x.name: x for x in (*model.free_RVs, *model.deterministics)}
+    names = (
+        list(available)
+        if var_names is None
+        else [var_names]
+        if isinstance(var_names, str)
+        else list(var_names)
+    )
+    if unknown := [name for name in names if name not in available]:
+        raise ValueError(
+            f"var_names has {unknown}, but the free variables and deterministics are {list(available)}."
+        )
+    if taken := {"chain", "draw"} & set(names):
+        raise ValueError(f"ArviZ reserves the name {taken.pop()!r}. Rename that variable.")
+    return [available[name] for name in dict.fromkeys(names)]
+
+
+def generators(random_seed: Any, count: int) -> list[np.random.Generator]:
+    """Make independent generators from a seed, without touching NumPy's global state."""
+    if isinstance(random_seed, np.random.Generator):
+        random_seed = random_seed.integers(2**63, size=2).tolist()
+    try:
+        sequence = np.random.SeedSequence(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_seed must be a non-negative integer, a sequence of them or a NumPy Generator, not {random_seed!r}."
+        ) from None
+    return [np.random.Generator(np.random.SFC64(child)) for child in sequence.spawn(count)]
+
+
+def _memory() -> float:
+    """Return the bytes of memory that this process may use."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2.0**37
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def check_memory(request: Request, width: int) -> None:
+    """Refuse populations that cannot fit: each chain's particles and draws, and a working copy."""
+    needed, memory = 8.0 * request.draws * (width + 6) * (2 * request.chains + 1), _memory()
+    if needed > memory:
+        raise MemoryError(
+            f"draws={request.draws:,} with {request.chains} chains and {width:,} random numbers a particle needs about "
+            f"{needed / 2**30:,.0f} GiB of memory, and there are {memory / 2**30:.0f} GiB. Lower draws; target_cov "
+            "reaches any accuracy in bounded memory."
+        )

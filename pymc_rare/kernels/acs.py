@@ -1,0 +1,44 @@
+"""Adaptive conditional sampling (Papaioannou et al., 2015; Chan, 2024, section 4.3.1).
+
+Each component is redrawn from a normal that is correlated with its present value. Its step is its spread
+among the level's seeds, times one factor that follows the acceptance rate.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array, effective_size
+from pymc_rare.kernels.base import Scaled, crank_nicolson
+from pymc_rare.population import Population
+from pymc_rare.target import Target
+
+
+@dataclass(frozen=True)
+class ConditionalSampling(Scaled):
+    """aCS with a step per component."""
+
+    spread: Array | float = 1.0
+
+    largest = 10.0
+
+    def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
+        if not self.tune or len(seeds) < 8:
+            return self
+        kernel = super().fitted(target, seeds, threshold)
+        u = seeds.u if kernel.local is None else kernel.local.inward(seeds.u)
+        u = u if self.columns is None else u[:, self.columns]
+        mean = u.mean(axis=0)
+        variance = np.maximum(np.einsum("ij,ij->j", u, u) / len(u) - mean**2, 1e-12 * mean**2 + 1e-300)
+        # Relatives resemble each other, so a small spread may be chance, and would then keep itself small.
+        # Only what stands out from the noise among this many components counts.
+        families = max(effective_size(np.bincount(seeds.root - seeds.root.min())), len(seeds) / 10, 2)
+        noise = np.sqrt(2 / families * 2 * np.log(1 + len(mean)))
+        log_variance = np.minimum(np.log(variance), 0)
+        log_variance -= np.median(log_variance) if len(mean) >= 8 else log_variance.max()
+        spread = np.exp(np.where(log_variance < -noise, log_variance, 0) / 2)
+        return replace(kernel, spread=spread)
+
+    def propose(self, u: Array, rng: np.random.Generator) -> Array:
+        return crank_nicolson(u, np.minimum(1.0, self.scale * self.spread), rng)

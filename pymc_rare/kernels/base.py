@@ -1,0 +1,150 @@
+"""What all kernels share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.population import Population
+from pymc_rare.target import Frame, Target
+
+#: Columns are whitened by the seeds only if there are this many seeds for each.
+SEEDS_PER_COLUMN = 10
+LOCAL_GOAL = 0.3
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """A move with its tuning. Tuning returns a new kernel, so a kernel that is kept stays as it was."""
+
+    @property
+    def on_states(self) -> bool:
+        """Whether it moves between discrete states, and so cannot follow a score that varies within one."""
+        return False
+
+    def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
+        """Tune to a new level from its seeds."""
+        return self
+
+    def adapted(self, acceptance: float, weight: float) -> Self:
+        """Tune to the acceptance rate of the last move. ``weight``, at most 1, says how far to trust it."""
+        return self
+
+    def observing(self, target: Target, batches: list[Population]) -> Self:
+        """Take note of particles that have been evaluated."""
+        return self
+
+    @abstractmethod
+    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
+        """Move every particle once. Return the new population and the share of proposals accepted."""
+
+
+@dataclass(frozen=True)
+class Scaled(Kernel):
+    """A kernel with a step size that is steered towards an acceptance rate."""
+
+    scale: float = 0.6
+    columns: Array | None = None  #: Those that it moves; all if None.
+    tune: bool = True
+    whiten: bool = False  #: Whether to whiten by the seeds even without data.
+    local: Frame | None = None  #: The coordinates to propose in, if not the population's own.
+
+    goal = 0.44
+    largest = 1.0
+
+    def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
+        """Given data, whiten by the seeds: the tail of a posterior may be shaped quite unlike its body."""
+        if not (self.tune and (target.weighted or self.whiten)):
+            return self
+        own = np.arange(target.problem.dim) if self.columns is None else self.columns
+        for columns in (own, np.intersect1d(own, target.problem.informed)):
+            if 0 < len(columns) <= len(seeds) / SEEDS_PER_COLUMN:
+                return replace(self, local=self._refitted(columns, seeds))
+        return self
+
+    def _refitted(self, columns: Array, seeds: Population) -> Frame:
+        known = self.local is not None and np.array_equal(self.local.columns, columns)
+        before = self.local if known else Frame.identity(columns)
+        assert before is not None
+        z = before.whitened(seeds.u)
+        change = Frame.fit(columns, z, np.full(len(z), 1 / len(z)), len(z) / 4)
+        # A fit to the very particles that it moves is too narrow, and biases the estimate unless it is widened.
+        # Keeping a little of the old shape stops a few relatives from collapsing a direction for good.
+        covariance = (1 + 0.6 / np.sqrt(len(columns))) * change.factor @ change.factor.T
+        factor = np.linalg.cholesky(covariance + 0.1 * np.eye(len(columns)))
+        return Frame(columns, before.mean + before.factor @ change.mean, before.factor @ factor)
+
+    def adapted(self, acceptance: float, weight: float) -> Self:
+        if not self.tune:
+            return self
+        # Around a fitted law, long steps pay even though more of them are rejected.
+        goal = self.goal if self.local is None else LOCAL_GOAL
+        return replace(self, scale=min(self.largest, self.scale * np.exp(weight * (acceptance - goal))))
+
+    @abstractmethod
+    def propose(self, u: Array, rng: np.random.Generator) -> Array:
+        """Draw new values by a move that is reversible for the standard normal law."""
+
+    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
+        z = particles.u if self.local is None else self.local.inward(particles.u)
+        if self.columns is None:
+            proposal = self.propose(z, target.rng)
+        else:
+            proposal = z.copy()
+            proposal[:, self.columns] = self.propose(z[:, self.columns], target.rng)
+        changed, correction = self.changes(z, proposal), None
+        if self.local is not None:
+            new_z, proposal = proposal, self.local.outward(proposal)
+            correction = self.local.stretch(new_z, proposal) - self.local.stretch(z, particles.u)
+        moved, accepted = metropolis(target, particles, proposal, threshold, changed, correction)
+        return moved, float(accepted.mean())
+
+    def changes(self, u: Array, proposal: Array) -> Array | None:
+        """Tell which proposals differ from their particles; None if all do."""
+        return None
+
+
+def metropolis(
+    target: Target,
+    current: Population,
+    proposal: Array,
+    threshold: float,
+    changed: Array | None = None,
+    correction: Array | None = None,
+) -> tuple[Population, Array]:
+    """Accept or reject proposals that are reversible for the standard normal law, up to a log correction.
+
+    The weight is tested first, so a proposal that the data reject costs no call. Nor does one that changes
+    nothing, and one that the budget cannot pay for is rejected.
+    """
+    n = len(current)
+    rows = np.arange(n) if changed is None else np.flatnonzero(changed)
+    log_weight = np.zeros(len(rows))
+    if target.weighted or correction is not None:
+        log_weight = target.log_weight(proposal[rows])
+        ratio = log_weight - current.log_weight[rows] + (0 if correction is None else correction[rows])
+        passed = -target.rng.standard_exponential(len(rows)) < ratio
+        rows, log_weight = rows[passed], log_weight[passed]
+    rows, log_weight = rows[: target.context.room], log_weight[: target.context.room]
+    if len(rows) == n:
+        moved = target.evaluate(proposal, current.root.copy(), log_weight)
+        accepted = moved.score <= threshold
+        rejected = np.flatnonzero(~accepted)
+        moved[rejected] = current[rejected]
+        return moved, accepted
+    moved, accepted = current.copy(), np.zeros(n, bool)
+    if len(rows):
+        tried = target.evaluate(proposal[rows], current.root[rows], log_weight)
+        inside = tried.score <= threshold
+        moved[rows[inside]], accepted[rows[inside]] = tried[inside], True
+    return moved, accepted
+
+
+def crank_nicolson(u: Array, spread: Array | float, rng: np.random.Generator) -> Array:
+    """Draw normals that have correlation sqrt(1 - spread**2) with u."""
+    proposal = rng.standard_normal(u.shape)
+    proposal *= spread
+    proposal += np.sqrt(1 - np.square(spread)) * u
+    return proposal

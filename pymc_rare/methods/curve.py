@@ -1,0 +1,86 @@
+"""The exceedance curve P(margin <= t), from every particle that a method has weighed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+
+POINTS_PER_DECADE, MOST_POINTS = 8, 160
+#: Roots are folded into this many independent groups for the curve's error band.
+GROUPS = 128
+
+
+@dataclass
+class Curve:
+    """Probabilities at rising thresholds, each with its cov² and Σc²."""
+
+    threshold: Array
+    probability: Array
+    variance: Array
+    concentration: Array
+
+    @classmethod
+    def of(cls, margin: Array, weight: Array, root: Array, start: Array | int) -> "Curve":
+        """Build the curve of weighted particles, given the roots' starting shares or their number."""
+        order = np.argsort(margin)
+        margin, weight, group = margin[order], weight[order], root[order] % GROUPS
+        total = np.cumsum(weight)
+        grid = margin[np.minimum(np.searchsorted(total, _levels(total)), len(margin) - 1)]
+        grid = np.unique(np.append(grid[np.isfinite(grid)], 0.0))
+        ends, starts = np.searchsorted(margin, grid, "right"), np.searchsorted(margin, grid, "left")
+        # A point just under each value that carries real mass keeps the steps of a discrete margin sharp.
+        padded = np.append(0.0, total)
+        atoms = (ends - starts > 20) & (padded[starts] < 0.9 * padded[ends])
+        grid = np.unique(np.append(grid, np.nextafter(grid[atoms], -np.inf)))
+        ends = np.searchsorted(margin, grid, "right")
+        row = np.repeat(np.arange(len(grid)), np.diff(ends, prepend=0))
+        sums = np.bincount(row * GROUPS + group[: len(row)], weight[: len(row)], len(grid) * GROUPS)
+        sums = np.cumsum(sums.reshape(len(grid), GROUPS), axis=0)
+        probability = padded[ends]
+        shares = sums / np.where(probability > 0, probability, 1)[:, None]
+        if isinstance(start, int):
+            base = (start // GROUPS + (np.arange(GROUPS) < start % GROUPS)) / start
+        else:
+            base = np.bincount(np.arange(len(start)) % GROUPS, start, GROUPS)
+        return cls(grid, probability, ((shares - base) ** 2).sum(axis=1), (shares**2).sum(axis=1))
+
+    def at(self, threshold: Array) -> "Curve":
+        """Interpolate, on the log scale of probability."""
+        right = np.minimum(np.searchsorted(self.threshold, threshold), len(self.threshold) - 1)
+        left = np.maximum(right - 1, 0)
+        span = self.threshold[right] - self.threshold[left]
+        part = np.clip((threshold - self.threshold[left]) / np.where(span > 0, span, 1), 0, 1)
+        probability = self.probability[left] ** (1 - part) * self.probability[right] ** part
+        rest = (x[left] * (1 - part) + x[right] * part for x in (self.variance, self.concentration))
+        return Curve(threshold, np.where(threshold < self.threshold[0], 0.0, probability), *rest)
+
+    def __getitem__(self, rows: Array) -> "Curve":
+        return Curve(*(column[rows] for column in vars(self).values()))
+
+    @staticmethod
+    def pool(curves: Sequence["Curve"], weights: Array) -> "Curve":
+        """Average independent curves with weights that sum to one."""
+        grid = np.unique(np.concatenate([curve.threshold for curve in curves]))
+        parts = [curve.at(grid) for curve in curves]
+        shares = weights[:, None] * np.array([part.probability for part in parts])
+        probability = shares.sum(axis=0)
+        shares /= np.where(probability > 0, probability, 1)
+        variance = (shares**2 * [part.variance for part in parts]).sum(axis=0)
+        concentration = (shares**2 * [part.concentration for part in parts]).sum(axis=0)
+        keep = (grid == 0) | (len(grid) <= MOST_POINTS) | (not probability.any())
+        if not keep.all():
+            keep[np.minimum(np.searchsorted(probability, _levels(probability)), len(grid) - 1)] = True
+            steps = np.flatnonzero(grid[:-1] == np.nextafter(grid[1:], -np.inf))
+            steps = steps[probability[steps] < 0.9 * probability[steps + 1]]
+            keep[steps] = keep[steps + 1] = True
+        return Curve(grid, probability, variance, concentration)[keep]
+
+
+def _levels(total: Array) -> Array:
+    """Spread probabilities over the range of a running total: evenly on the log scale, and in its body."""
+    first = total[np.argmax(total > 0)] or 1.0
+    last = total[-1] or 1.0
+    count = int(min(MOST_POINTS - 10, 2 + POINTS_PER_DECADE * (np.log10(last) - np.log10(first))))
+    return np.append(np.geomspace(first, last, count), np.linspace(0.5, 0.98, 8) * last)

@@ -1,0 +1,35 @@
+"""Crude Monte Carlo: splitting with a single level."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_rare.methods.schedules import Fixed
+from pymc_rare.methods.settings import Method
+from pymc_rare.methods.splitting import Splitting
+from pymc_rare.methods.study import Study
+from pymc_rare.methods.task import Sized, block_size
+from pymc_rare.problem import Problem
+
+
+@dataclass(kw_only=True)
+class MonteCarloStudy(Study):
+    uses_all, moves, persists = True, False, True
+
+    def first_size(self, problem: Problem) -> int:
+        return min(self.request.draws, self.left // len(self.chains))
+
+    def largest_block(self, problem: Problem) -> int:
+        return block_size(problem.dim)
+
+    def main_task(self, problem: Problem, size: int) -> Sized:
+        return Splitting(size=size, schedule=Fixed(), kernel=self.kernel, tempering=self.tempering(problem))
+
+
+@dataclass(frozen=True)
+class MonteCarlo(Method):
+    """Crude Monte Carlo: ``draws`` calls a chain, or as many as ``target_cov`` needs or ``max_calls`` allows."""
+
+    _name, _takes_step = "mc", False
+
+    def _study(self, **shared: Any) -> Study:
+        return MonteCarloStudy(**shared)

@@ -1,0 +1,202 @@
+"""The whole state of a call of ``sample_rare``, and the planning that all methods share.
+
+Work goes in rounds. First a pilot runs tasks whose findings all chains use, then the chains run
+independently, and they get further rounds until the target or the budget is reached. Every chain has its own
+generator and its own share of the budget, so the result does not depend on where or in what order they run.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_rare.kernels.base import Kernel
+from pymc_rare.methods.calibrating import Calibrating, uncalibrated
+from pymc_rare.methods.run import Run, extend, pool
+from pymc_rare.methods.splitting import Splitting
+from pymc_rare.methods.spreading import Spreading
+from pymc_rare.methods.task import Blocks, Sized, Task, block_size
+from pymc_rare.methods.tempering import Tempering
+from pymc_rare.problem import Calibration, Problem
+from pymc_rare.target import Context, Frame, Ledger
+
+#: Without ``max_calls``, a task may make this many calls per particle, counting at least as many particles.
+DEFAULT_EFFORT = 500
+#: Without ``max_calls``, ``target_cov`` may take this many calls in all.
+DEFAULT_TOTAL = 100_000_000
+#: The share of ``max_calls`` that calibrating the branches of an event may take.
+CALIBRATION_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Request:
+    draws: int
+    chains: int
+    target_cov: float | None
+    max_calls: int | None
+
+
+@dataclass
+class Chain:
+    """A stream of tasks."""
+
+    rng: np.random.Generator
+    ledger: Ledger = field(default_factory=Ledger)
+    task: Task | None = None
+    run: Run | None = None  #: All its finished estimates, pooled.
+    kernel: Kernel | None = None  #: As its last splitting run left it, with that run's frame.
+    frame: Frame | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self.task is not None and not self.task.done
+
+    def advance(self, problem: Problem) -> None:
+        assert self.task is not None
+        self.task = self.task.advance(Context(problem, self.ledger, self.rng))
+
+    def collect(self, keep: int) -> None:
+        """Take in what the task has found, finished or not."""
+        task, self.task = self.task, None
+        if isinstance(task, Spreading) and self.run is not None:
+            self.run = replace(self.run, failures=task.failures)
+        elif task is not None and (more := task.outcome()) is not None:
+            self.run = extend(self.run, more, keep, self.rng)
+        if isinstance(task, Splitting) and task.seeds is not None:
+            self.kernel, self.frame = task.kernel, task.frame
+
+
+@dataclass(kw_only=True)
+class Study(ABC):
+    """A method at work. A subclass says what the pilot and the chains do."""
+
+    request: Request
+    pilot: Chain
+    chains: list[Chain]
+    kernel: Kernel
+    calibration: Calibration | None = None
+    phase: str = "start"
+    reason: str = ""  #: What the method chose to do and why, in words.
+    notes: tuple[str, ...] = ()
+    interrupted: bool = False
+
+    #: Whether the method spends all of ``max_calls``, moves particles, and goes on after finding nothing.
+    uses_all, moves, persists = False, True, False
+
+    @abstractmethod
+    def main_task(self, problem: Problem, size: int) -> Sized:
+        """Return the task that a chain runs with this many particles."""
+
+    def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
+        """Learn from the pilot's last task, and return its next one, or None to let the chains start."""
+        return None
+
+    def first_size(self, problem: Problem) -> int:
+        return self.request.draws
+
+    def largest_block(self, problem: Problem) -> int:
+        return max(self.request.draws, block_size(problem.dim))
+
+    def tempering(self, problem: Problem, size: int = 0) -> Tempering | None:
+        return (
+            Tempering(size=size, whiten_discrete=not self.kernel.on_states) if len(problem.informed) else None
+        )
+
+    @property
+    def calls(self) -> int:
+        return sum(chain.ledger.calls for chain in (self.pilot, *self.chains))
+
+    @property
+    def left(self) -> int:
+        """What remains of the budget."""
+        spent = sum(chain.ledger.spent for chain in (self.pilot, *self.chains))
+        return max(0, (self.request.max_calls or max(DEFAULT_TOTAL, 10**4 * self.request.draws)) - spent)
+
+    def estimate(self) -> Run | None:
+        runs = [chain.run for chain in self.chains if chain.run is not None]
+        return pool(runs) if runs else None
+
+    def assign(self, chain: Chain, task: Task, size: int, share: float) -> Task:
+        """Give a chain a task, and its share of what is left of the budget."""
+        allowed = int(self.left * share)
+        if self.request.max_calls is None:
+            allowed = min(allowed, DEFAULT_EFFORT * max(size, DEFAULT_EFFORT))
+        chain.task, chain.ledger.limit = task, chain.ledger.spent + allowed
+        return task
+
+    def plan(self, problem: Problem) -> bool:
+        """Start the next round, once no chain is busy. Return whether there is one."""
+        finished, self.pilot.task = self.pilot.task, None
+        if self.phase == "start":
+            self.phase, self.calibration = "pilot", uncalibrated(problem)
+            if self.calibration is not None and self.moves:
+                task = Calibrating(calibration=self.calibration, tempering=self.tempering(problem))
+                self.assign(self.pilot, task, self.request.draws, CALIBRATION_SHARE)
+                return True
+        if isinstance(finished, Calibrating):
+            self.calibration, finished = finished.calibration, None
+        if self.phase == "pilot":
+            if self.pilot_task(problem, finished) is not None:
+                return True
+            self.phase = "main"
+            for chain in self.chains:
+                chain.ledger.memory = dict(self.pilot.ledger.memory)
+            if size := self.first_size(problem):
+                return self._start_round(problem, size)
+        for chain in self.chains:
+            chain.collect(self.request.draws)
+        if self.phase == "main":
+            if size := self.next_size(problem):
+                return self._start_round(problem, size)
+            self.phase = "draws"
+            return self._start_spreading()
+        return False
+
+    def _start_round(self, problem: Problem, size: int) -> bool:
+        task = Blocks.of(self.main_task(problem, size), self.largest_block(problem), self.request.draws)
+        for chain in self.chains:
+            self.assign(chain, task, size, 1 / len(self.chains))
+        return True
+
+    def _start_spreading(self) -> bool:
+        for chain in self.chains:
+            failures = chain.run and chain.run.failures
+            if self.moves and chain.kernel and failures and len(failures.weight) < self.request.draws:
+                task = Spreading(
+                    failures=failures,
+                    size=self.request.draws,
+                    kernel=chain.kernel,
+                    frame=chain.frame,
+                    calibration=self.calibration,
+                )
+                self.assign(chain, task, self.request.draws, 1 / len(self.chains))
+        return any(chain.busy for chain in self.chains)
+
+    def next_size(self, problem: Problem) -> int:
+        """Return the particles per chain of a further round, or 0 if there is to be none."""
+        run, request = self.estimate(), self.request
+        if run is None or run.stop or not (run.probability or self.persists):
+            return 0
+        so_far = run.size / len(self.chains)
+        cost = max(1.0, sum(chain.ledger.spent for chain in self.chains) / run.size)
+        affordable = self.left / len(self.chains) / cost
+        if request.target_cov is not None:
+            if run.cov <= request.target_cov:
+                return 0
+            wanted = so_far * np.clip(1.1 * (run.cov / request.target_cov) ** 2 - 1, 0.25, 15)
+        else:
+            wanted = affordable if self.uses_all and request.max_calls else 0
+        size = int(min(wanted, affordable))
+        return size if size >= (1 if cost == 1 else min(50, request.draws / 4)) else 0
+
+    def interrupt(self) -> None:
+        """Stop where the work stands, and keep what has been learned."""
+        self.interrupted = True
+        if (
+            self.phase == "pilot"
+            and self.pilot.task is not None
+            and not isinstance(self.pilot.task, Calibrating)
+        ):
+            self.chains[0].task = self.pilot.task
+        for chain in self.chains:
+            chain.collect(self.request.draws)

@@ -1,0 +1,1 @@
+"""From a PyMC graph to a ``Problem``. No other package knows PyTensor's internals."""

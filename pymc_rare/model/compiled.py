@@ -1,0 +1,193 @@
+"""The ``Problem`` of a PyMC model: its graphs, run on populations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+
+from pymc_rare.arrays import TINY, Array
+from pymc_rare.model.columns import Columns
+from pymc_rare.model.graphs import operations, substitute, typical
+from pymc_rare.model.numeric.linked import LinkedProgram
+from pymc_rare.model.numeric.program import Program, Session
+from pymc_rare.model.numeric.registry import Function
+from pymc_rare.problem import Branches, Calibration, Evaluation, Problem
+
+
+@dataclass
+class Graphs:
+    """A model and an event as expressions in standard normals."""
+
+    margin: Variable
+    log_weight: Variable | None
+    variables: dict[str, Variable]  #: What the result reports.
+    inputs: dict[str, Variable]  #: The free variables under the event.
+    score: Variable | None = None  #: None where the margin serves.
+    gaps: Variable | None = None
+    branches: Branches | None = None
+    calibration: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``Calibration``.
+    kept: dict[Variable, Variable] = field(default_factory=dict)  #: Costly values, and how each is obtained.
+
+
+def _flat(arrays: Sequence[Array], n: int) -> Array:
+    return np.concatenate([np.zeros((n, 0)), *(a.reshape(n, -1) for a in arrays)], axis=1)
+
+
+class CompiledProblem(Problem):
+    """Evaluates ``Graphs``.
+
+    Parameters
+    ----------
+    columns, idle
+        The normals that the event or the data read, and those that only the reported variables do.
+    """
+
+    def __init__(
+        self, graphs: Graphs, columns: Columns, idle: Columns, compile_kwargs: Mapping[str, Any] | None
+    ) -> None:
+        self.graphs, self.columns, self.idle = graphs, columns, idle
+        self.dim, self.smoothed = columns.dim, graphs.score is not None
+        self.notes: list[str] = []  #: Findings that the graph alone gives.
+        self.jumps: dict[
+            str, float
+        ] = {}  #: Per unsmoothed discrete variable, the chance of its hardest step.
+        self.branches, self.kept_shapes = graphs.branches, [x.type.shape for x in graphs.kept]
+        self.spread: Function | None = None
+        weights = [] if graphs.log_weight is None else [graphs.log_weight]
+        outputs = [graphs.margin, *([graphs.score] if self.smoothed else []), *graphs.kept.values()]
+        inputs = columns.inputs + graphs.calibration
+        self._limit_state = Program(inputs, outputs)
+        self._weight = Program(columns.inputs, weights)
+        self.boxes = [op for op in operations(outputs) if hasattr(op, "run_in_session")]
+        if compile_kwargs and not self.boxes:
+            self._limit_state = LinkedProgram(inputs, outputs, len(graphs.calibration), compile_kwargs)
+        self._bisections = [op.most_calls for op in dict.fromkeys(self.boxes) if hasattr(op, "most_calls")]
+        self.most_calls = sum(self._bisections) + len(set(self.boxes)) if self._bisections else 1
+        self.informed = columns.read_by(weights)
+        self.discrete_variables = columns.discrete_variables([*outputs, *graphs.inputs.values(), *weights])
+        self.discrete = columns.positions([x.owner.inputs[0] for x in self.discrete_variables])
+        self.cells = columns.cells(self.discrete_variables)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The programs go first: they order the nodes so that pickling does not recurse deeply.
+        programs = {name: vars(self)[name] for name in ("_limit_state", "_weight")}
+        return programs | {"_report": self._report} | vars(self) | {"spread": None}
+
+    def _calls(self, n: int, session: Session) -> int:
+        if not self.boxes:
+            return n
+        return session.calls if self._bisections else min(n, session.calls)
+
+    def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
+        n, session = len(u), Session(memory, spread=self.spread)
+        if not n:
+            width = sum(int(np.prod(shape)) for shape in self.kept_shapes)
+            return Evaluation(np.zeros(0), np.zeros(0), np.zeros((0, width)), 0)
+        arrays = [] if calibration is None else [calibration.units, calibration.knots, calibration.scores]
+        margin, *rest = self._limit_state(self.columns.split(u) + [a[None] for a in arrays], n, session)
+        score, kept = (rest[0], _flat(rest[1:], n)) if self.smoothed else (margin, _flat(rest, n))
+        if (undefined := np.isnan(margin) | np.isnan(score)).any():
+            raise self._nan_error(u[undefined][:1], kept[undefined][:1])
+        if self.smoothed:  # The event as written decides; smoothing only guides.
+            score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
+        return Evaluation(margin, score, kept, self._calls(n, session))
+
+    def _nan_error(self, u: Array, kept: Array) -> ValueError:
+        values = self._values(self._program_for(self.graphs.inputs), u, np.zeros((1, self.idle.dim)), kept)
+        shown = [
+            f"{name} = {np.array2string(value[0], threshold=20, floatmode='unique')}"
+            for name, value in zip(self.graphs.inputs, values, strict=True)
+        ]
+        return ValueError(
+            f"The limit state is NaN at {', '.join(shown) or 'a draw of its unnamed variables'}. Correct the model, "
+            "or say what NaN means: for a margin g, pt.where(pt.isnan(g), -1.0, g) counts it as failed and "
+            "pt.where(pt.isnan(g), np.inf, g) as safe."
+        )
+
+    def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
+        if self.graphs.log_weight is None or not len(u):
+            return np.zeros(len(u))
+        [weight] = self._weight(self.columns.split(u), len(u), Session(memory, spread=self.spread))
+        # As in pm.sample, a point where the density cannot be computed is never accepted.
+        return np.where(np.isfinite(weight), weight, -np.inf)
+
+    @cached_property
+    def _gaps(self) -> Program:
+        return Program(self.columns.inputs, [self.graphs.gaps])
+
+    def gaps(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+        session = Session(memory, spread=self.spread)
+        [gaps] = self._gaps(self.columns.split(u), len(u), session)
+        boxed = any(hasattr(node.op, "run_in_session") for node in self._gaps.nodes)
+        return gaps, min(len(u), session.calls) if boxed else len(u)
+
+    @cached_property
+    def _states(self) -> Program:
+        return Program(self.columns.inputs, self.discrete_variables)
+
+    def states(self, u: Array) -> Array:
+        return _flat(self._states(self.columns.split(u), len(u)), len(u))
+
+    def _differentiated(self, value: Variable, extra: list[Variable]) -> Program | None:
+        if any(hasattr(op, "costly") for op in operations([value])):
+            return None
+        # Discrete draws are flat in their normals, and PyTensor would differentiate through their steps.
+        frozen = {x: x.type() for x in self.discrete_variables}
+        smooth = graph_replace(value, frozen, strict=False)
+        try:
+            slopes = pt.grad(smooth, self.columns.inputs, disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError):
+            return None
+        outputs = substitute([smooth, *slopes], {new: old for old, new in frozen.items()})
+        return Program(self.columns.inputs + extra, outputs)
+
+    @cached_property
+    def _margin_gradient(self) -> Program | None:
+        return self._differentiated(self.graphs.margin, [])
+
+    @cached_property
+    def _branch_gradient(self) -> Program | None:
+        branch = pt.scalar(dtype="int64")
+        assert self.graphs.gaps is not None
+        return self._differentiated(self.graphs.gaps[branch], [branch])
+
+    def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array] | None:
+        program = self._margin_gradient if branch is None else self._branch_gradient
+        if program is None:
+            return None
+        if not len(u):
+            return np.zeros(0), u
+        value, *slopes = program(self.columns.split(u) + ([] if branch is None else [branch]), len(u))
+        return value, _flat(slopes, len(u))
+
+    def _program_for(self, variables: Mapping[str, Variable]) -> Program:
+        return Program([*self.columns.inputs, *self.idle.inputs, *self.graphs.kept], list(variables.values()))
+
+    @cached_property
+    def _report(self) -> Program:
+        return self._program_for(self.graphs.variables)
+
+    def _values(self, program: Program, u: Array, idle: Array, kept: Array) -> list[Array]:
+        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.kept_shapes)])
+        costly = [
+            kept[:, a:b].reshape(len(u), *shape).astype(x.type.dtype)
+            for x, shape, a, b in zip(self.graphs.kept, self.kept_shapes, ends, ends[1:], strict=False)
+        ]
+        return program(
+            self.columns.split(u) + self.idle.split(idle) + costly, len(u), Session(spread=self.spread)
+        )
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
+        """Return the shape and type of each reported variable, without calling a black box."""
+        return {name: (typical(x).shape, x.type.dtype) for name, x in self.graphs.variables.items()}
+
+    def report(self, u: Array, kept: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Compute the reported variables, drawing afresh whatever neither the event nor the data read."""
+        idle = rng.standard_normal((len(u), self.idle.dim))
+        return dict(zip(self.graphs.variables, self._values(self._report, u, idle, kept), strict=True))

@@ -1,0 +1,182 @@
+"""Compile a model and an event into a ``Problem``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+from scipy import special
+
+from pymc_rare import compat
+from pymc_rare.model.columns import Columns
+from pymc_rare.model.compiled import CompiledProblem, Graphs
+from pymc_rare.model.event_input import not_scalar
+from pymc_rare.model.events import Margins, as_logic, is_binary
+from pymc_rare.model.fingerprint import structure
+from pymc_rare.model.graphs import is_opaque, kind, rewritten, shape_of, size, substitute, typical
+from pymc_rare.model.laws import COUNT
+from pymc_rare.model.posterior import Posterior
+from pymc_rare.model.smoothing import Scores
+from pymc_rare.model.univariate import REGISTERED
+from pymc_rare.model.variables import ModelLowering, changes_law, free_ancestors
+
+#: Problems by the structure and data of their graphs. Each holds its graph, so that no ``id`` is reused.
+_recent: dict[Any, tuple[CompiledProblem, Any]] = {}
+REMEMBERED = 4
+
+
+def compile_problem(
+    model: pm.Model,
+    event: Variable,
+    reported: Sequence[Variable],
+    *,
+    smooth: bool = True,
+    posterior: compat.Result | None = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
+) -> CompiledProblem:
+    """Return the problem of an event, from memory if the same graph with the same data was seen lately.
+
+    Parameters
+    ----------
+    reported
+        The variables that the result is to hold.
+    smooth
+        Whether methods may follow a score other than the margin.
+    """
+    if posterior is not None:
+        return _compile(model, event, reported, smooth, posterior, compile_kwargs)
+    named = [*reported, *model.basic_RVs, *model.potentials]
+    graph = [event, *named, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
+    transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
+    settings = (smooth, repr(compile_kwargs), tuple(REGISTERED.values()), len(reported), *map(id, transforms))
+    key = (structure(graph), tuple(x.name for x in named), settings)
+    found = _recent.pop(key, None)
+    _recent[key] = found or (
+        _compile(model, event, reported, smooth, None, compile_kwargs),
+        (graph, transforms),
+    )
+    if len(_recent) > REMEMBERED:
+        del _recent[next(iter(_recent))]
+    return _recent[key][0]
+
+
+def _compile(
+    model: pm.Model,
+    event: Variable,
+    reported: Sequence[Variable],
+    smooth: bool,
+    posterior: compat.Result | None,
+    compile_kwargs: Mapping[str, Any] | None,
+) -> CompiledProblem:
+    # Without a compiler, PyTensor folds constants in Python instead of building a C module for each.
+    with pytensor.config.change_flags(cxx=""):
+        start = None if posterior is None else Posterior(model, posterior)
+        lowering = ModelLowering(model, start.scales() if start else None)
+        confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
+        lowering.declare([event, *reported, *confined, *model.observed_RVs, *model.potentials])
+        free = free_ancestors(model, [event])
+        failure, *values = _stabilised([lowering(x) for x in (event, *reported, *free)])
+        failure, notes = _boolean(failure)
+        graphs = Graphs(
+            margin=Margins()(failure),
+            log_weight=_stable_weight(lowering.log_weight()),
+            variables={x.name: value for x, value in zip(reported, values, strict=False)},
+            inputs={x.name: value for x, value in zip(free, values[len(reported) :], strict=True)},
+        )
+        opaque = [node for node in toposort([graphs.margin]) if is_opaque(node.op)]
+        graphs.kept = {out: out for node in opaque for out in node.outputs if size(out) is not None}
+        unsmoothed = [graphs.margin]
+        if smooth:
+            unsmoothed = _add_score(graphs, failure, Scores(), notes)
+    if not Columns(lowering.blocks, [failure]).dim:
+        raise ValueError(
+            "The event depends on no random variable, so its probability is 0 or 1. Build it from the model's "
+            "free variables. An observed variable stands for its data; add an unobserved one for a future value."
+        )
+    columns = Columns(lowering.blocks, [failure] + ([] if graphs.log_weight is None else [graphs.log_weight]))
+    others = [block for block in lowering.blocks if block.normals not in columns.slices]
+    problem = CompiledProblem(graphs, columns, Columns(others, values), compile_kwargs)
+    problem.notes, problem.jumps = notes, _jumps(unsmoothed, lowering)
+    if start is not None and len(problem.informed):
+        problem.anchor = start.anchor(lowering, columns, problem.informed)
+    return problem
+
+
+def _stabilised(outputs: list[Variable]) -> list[Variable]:
+    """Apply PyTensor's rewrites for numerical stability, as compiling would, if any could matter."""
+    fragile = ("Exp", "Sigmoid", "Erf", "Erfc", "Softmax", "Sum", "Add", "Sub", "Neg")
+    for node in toposort(outputs):
+        name, operands = kind(node.outputs[0]), [kind(x) for x in node.inputs]
+        near_one = name in ("Add", "Sub") and "" in operands and any(x in fragile[:4] for x in operands)
+        if near_one or name in ("Log", "Log1p") and operands[0] in fragile:
+            return rewritten(outputs, "stabilize")
+    return outputs
+
+
+def _stable_weight(log_weight: Variable | None) -> Variable | None:
+    if log_weight is None:
+        return None
+    # Some patterns match only before the canonical form is imposed, and others only after.
+    return substitute(rewritten(rewritten([log_weight], "stabilize"), "canonicalize", "stabilize"), {})[0]
+
+
+def _boolean(event: Variable) -> tuple[Variable, list[str]]:
+    """Return the event as a boolean scalar, with a note if it could have been meant another way."""
+    if event.ndim:
+        if np.prod(shape := shape_of(event)) != 1:
+            raise not_scalar(shape)
+        event = event.any() if event.type.dtype == "bool" else event.reshape(())
+    if event.type.dtype == "bool":
+        return event, []
+    if (logic := as_logic(event)) is not None:
+        return logic, []
+    if kind(event) == "BlackBox":  # Only its first call shows whether the function returns booleans.
+        value, is_boolean = event.owner.outputs
+        return pt.where(is_boolean, 1 - value, value) <= 0, []
+    note = (
+        "The event holds only 0 and 1 but is not boolean, so it was read as a margin: failure where it is 0. "
+        "To be sure of the direction, pass pt.eq(event, 0) or pt.eq(event, 1)."
+    )
+    return event <= 0, [note] if is_binary(event, {}) else []
+
+
+def _add_score(graphs: Graphs, failure: Variable, scores: Scores, notes: list[str]) -> list[Variable]:
+    """Give the graphs a score if the margin cannot serve, and return the parts that stay unsmoothed."""
+    score = scores(failure)
+    if scores.blind and (scores.branches or scores.latent_parts):
+        notes.append(
+            "Part of the event is a binary function that cannot be smoothed, so failures through it are found "
+            "only by chance and a rare one may be missing. Write that part as a comparison of real values."
+        )
+    unsmoothed = [branch.gap for branch in scores.branches] + scores.blind
+    if not scores.latent_parts and sum(size(branch.score) or 0 for branch in scores.branches) <= 1:
+        return unsmoothed
+    replacements: dict[Variable, Variable] = {}
+    if scores.branches:
+        graphs.calibration = [pt.dvector("units"), pt.dmatrix("knots"), pt.dmatrix("scores")]
+        replacements, graphs.branches = scores.calibrated(graphs.calibration)
+        graphs.gaps = pt.concatenate([branch.gap.ravel() for branch in scores.branches])
+    graphs.score, *shortcuts = substitute([score, *scores.shortcuts.values()], replacements)
+    known = dict(zip(scores.shortcuts, shortcuts, strict=True))
+    graphs.margin, *kept = substitute([graphs.margin, *graphs.kept], known)
+    graphs.kept = dict(zip(graphs.kept, kept, strict=True))
+    return unsmoothed
+
+
+def _jumps(unsmoothed: list[Variable], lowering: ModelLowering) -> dict[str, float]:
+    """Return, for each discrete variable with a table, the least chance of going one state further out."""
+    owners = {block.normals: block.owner for block in lowering.blocks}
+    jumps: dict[str, float] = {}
+    for x in ancestors(unsmoothed):
+        if kind(x) == "Transport" and x.owner.op.law is COUNT and x.owner.inputs[0] in owners:
+            steps = typical(x.owner.inputs[1])
+            for z in (steps, -steps[..., ::-1]):
+                tails = np.concatenate([special.ndtr(z), np.ones((*z.shape[:-1], 1))], axis=-1)
+                ratios = tails[..., :-1] / np.where(tails[..., 1:] > 0, tails[..., 1:], 1)
+                name = owners[x.owner.inputs[0]]
+                jumps[name] = min(jumps.get(name, 1.0), float(ratios[ratios > 0].min(initial=1)))
+    return jumps

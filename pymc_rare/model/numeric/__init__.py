@@ -1,0 +1,1 @@
+"""Run a one-particle PyTensor graph on a whole population with NumPy, without compiling it."""

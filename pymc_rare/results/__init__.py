@@ -1,0 +1,1 @@
+"""The result's groups, and the functions that read them."""

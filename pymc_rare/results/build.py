@@ -1,0 +1,194 @@
+"""Write a finished study as an ArviZ result."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, fields
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+
+from pymc_rare import compat
+from pymc_rare.arrays import Array, effective_size
+from pymc_rare.methods.run import Level, Run, pool
+from pymc_rare.methods.settings import Method
+from pymc_rare.methods.spreading import as_draws
+from pymc_rare.methods.study import Study
+from pymc_rare.methods.uncertainty import log_interval
+from pymc_rare.model.compiled import CompiledProblem
+from pymc_rare.population import Population
+from pymc_rare.results.format import FORMAT_VERSION, disagreement
+
+_NOTHING = Run(probability=0.0, variance=0.0, concentration=0.0, bound=1.0, size=0, stop="budget")
+
+
+class Labeller:
+    """Makes datasets with a model's dims and coordinates."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.coords, self.dims = coords_and_dims_for_inferencedata(model)
+
+    def __call__(self, values: Mapping[str, Array], leading: Mapping[str, Array]) -> xr.Dataset:
+        variables, coords = {}, dict(leading)
+        for name, value in values.items():
+            value = np.asarray(value) if leading else np.atleast_1d(value)
+            given = self.dims.get(name, ())
+            dims = [
+                (given[i] if i < len(given) else None) or f"{name}_dim_{i}"
+                for i in range(value.ndim - len(leading))
+            ]
+            for dim, length in zip(dims, value.shape[len(leading) :], strict=True):
+                coords[dim] = self.coords.get(dim, np.arange(length))
+            variables[name] = xr.Variable((*leading, *dims), value, fastpath=True)
+        return dataset(variables, coords)
+
+
+def dataset(
+    variables: Mapping[str, Any], coords: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    return xr.Dataset(variables, {dim: (dim, np.asarray(labels)) for dim, labels in coords.items()}, attrs)
+
+
+def build_result(
+    study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str
+) -> compat.Result:
+    """Assemble all groups. This evaluates no limit state."""
+    runs = [chain.run or _NOTHING for chain in study.chains]
+    pooled = pool([run for run in runs if run.size] or [_NOTHING])
+    label = Labeller(model)
+    draws = {
+        i: as_draws(r.failures, study.request.draws, study.chains[i].rng)
+        for i, r in enumerate(runs)
+        if r.failures
+    }
+    groups = _draws(draws, len(runs), problem, label, study.pilot.rng)
+    groups["reliability"] = _reliability(study, problem, runs, pooled, draws)
+    groups["reliability"].attrs.update(
+        method=method._name, settings=json.dumps(method._values(), default=_plain), step=step
+    )
+    groups["levels"] = _levels(runs, pooled)
+    for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
+        if data:
+            groups[name] = label(data, {})
+    for group in groups.values():
+        group.attrs.update(inference_library="pymc_rare")
+    return compat.make_result(groups)
+
+
+def _plain(value: Any) -> Any:
+    return (
+        value.tolist()
+        if isinstance(value, np.ndarray | np.generic)
+        else getattr(value, "name", None) or repr(value)
+    )
+
+
+def _draws(
+    draws: Mapping[int, Population],
+    chains: int,
+    problem: CompiledProblem,
+    label: Labeller,
+    rng: np.random.Generator,
+) -> dict[str, xr.Dataset]:
+    """Make the posterior and its statistics. A chain that reached no failure has no place in them."""
+    if draws:
+        parts = [problem.report(particles.u, particles.kept, rng) for particles in draws.values()]
+        values = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+        stats = {
+            "margin": np.stack([p.margin for p in draws.values()]),
+            "lineage": np.stack([p.root for p in draws.values()]),
+        }
+    else:
+        values = {
+            name: np.zeros((chains, 0, *shape), dtype) for name, (shape, dtype) in problem.layout().items()
+        }
+        stats = {"margin": np.zeros((chains, 0)), "lineage": np.zeros((chains, 0), int)}
+    leading = {"chain": np.array(list(draws) or range(chains)), "draw": np.arange(stats["margin"].shape[1])}
+    stats_group = dataset({name: (tuple(leading), value) for name, value in stats.items()}, leading)
+    return {"posterior": label(values, leading), "sample_stats": stats_group}
+
+
+def _reliability(
+    study: Study, problem: CompiledProblem, runs: Sequence[Run], pooled: Run, draws: Mapping[int, Population]
+) -> xr.Dataset:
+    request = study.request
+    intervals = np.array([run.interval for run in runs])
+    probabilities, covs = np.array([run.probability for run in runs]), np.array([run.cov for run in runs])
+    lineages = np.array([1 / run.concentration if run.concentration else 0.0 for run in (*runs, pooled)])
+    interval, cov = pooled.interval, pooled.cov
+    if disagreement(probabilities, covs, lineages[:-1]):
+        interval = (intervals[:, 0].min(), intervals[:, 1].max())
+        cov = max(cov, probabilities.std(ddof=1) / np.sqrt(len(runs)) / pooled.probability)
+    elif pooled.probability and not pooled.independent and not probabilities.all():
+        interval = (interval[0], max(interval[1], intervals[:, 1].max()))
+    stop = "interrupt" if study.interrupted else pooled.stop
+    reached = pooled.probability > 0 and (pooled.independent or probabilities.all())
+    met = request.target_cov is None or cov <= request.target_cov
+    shares = np.diff(np.linspace(0, study.pilot.ledger.calls, len(runs) + 1).round()).astype(int)
+    variables = {
+        "probability": ((), pooled.probability),
+        "interval": ("bound", np.array(interval)),
+        "cov": ((), cov),
+        "calls": ((), study.calls),
+        "converged": ((), bool(reached and met and not stop)),
+        "lineages": ((), lineages[-1]),
+        "effective_draws": (
+            (),
+            sum(effective_size(np.unique(p.root, return_counts=True)[1]) for p in draws.values()) + 0.0,
+        ),
+        "chain_probability": ("chain", probabilities),
+        "chain_interval": (("chain", "bound"), intervals),
+        "chain_cov": ("chain", covs),
+        "chain_calls": ("chain", shares + [chain.ledger.calls for chain in study.chains]),
+        "chain_lineages": ("chain", lineages[:-1]),
+    }
+    visits = sum(chain.ledger.visits for chain in (study.pilot, *study.chains))
+    hidden = [
+        name
+        for name, jump in problem.jumps.items()
+        if study.moves and jump * visits < 5 and jump > 0.05 * pooled.probability
+    ]
+    notes = [*problem.notes, *study.notes, *pooled.notes] + [
+        f"'{name}' has a state too rare to come up by chance in this run, and the event could not be smoothed in "
+        "it, so failures that need it may be missing. Raise draws, or condition on the state with pm.do."
+        for name in hidden
+    ]
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "draws": request.draws,
+        "target_cov": request.target_cov or np.nan,
+        "max_calls": request.max_calls or np.nan,
+        "stop": stop,
+        "reason": study.reason,
+        "notes": json.dumps(list(dict.fromkeys(notes))),
+    }
+    return dataset(variables, {"chain": np.arange(len(runs)), "bound": ["lower", "upper"]}, attrs)
+
+
+def _levels(runs: Sequence[Run], pooled: Run) -> xr.Dataset:
+    """Make the table of levels, padded with NaN, and the exceedance curve."""
+    names = [field.name for field in fields(Level)]
+    table = np.full((len(runs), max(len(run.levels) for run in runs), len(names)), np.nan)
+    for row, run in zip(table, runs, strict=True):
+        row[: len(run.levels)] = np.reshape([astuple(level) for level in run.levels], (-1, len(names)))
+    variables: dict[str, Any] = {name: (("chain", "level"), table[..., i]) for i, name in enumerate(names)}
+    margin, curve, band = np.zeros(0), np.zeros(0), np.zeros((2, 0))
+    if pooled.curve is not None:
+        # Keep what rests on a few lineages at least, and always the failure threshold itself.
+        shown = pooled.curve[
+            (pooled.curve.probability > 0)
+            & ((pooled.curve.concentration < 0.4) | (pooled.curve.threshold == 0))
+        ]
+        margin, curve = shown.threshold, np.minimum(shown.probability, 1.0)
+        band = log_interval(curve, shown.variance, shown.concentration)
+        band[:, margin == 0] = np.reshape(pooled.interval, (2, 1))
+    variables |= {"exceedance": ("margin", curve), "exceedance_interval": (("bound", "margin"), band)}
+    coords = {
+        "chain": np.arange(len(runs)),
+        "level": np.arange(table.shape[1]),
+        "margin": margin,
+        "bound": ["lower", "upper"],
+    }
+    return dataset(variables, coords)

@@ -1,0 +1,76 @@
+"""What may be wrong with a result, in plain words."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from pymc_rare import compat
+from pymc_rare.results.format import disagreement, read
+
+#: Below this many effective lineages the error bar is itself too uncertain to rely on.
+FEWEST_LINEAGES = 6
+LOWEST_ACCEPTANCE = 0.02
+
+_STOPS = {
+    "budget": "the budget of calls ran out",
+    "plateau": "the margin stopped falling",
+    "floor": "the probability fell below 1e-300",
+    "interrupt": "it was interrupted",
+}
+
+
+class ReliabilityWarning(UserWarning):
+    """A finding of ``diagnose``: a reason to distrust an estimate."""
+
+
+def _progress(group: xr.Dataset) -> Iterator[str]:
+    stop, calls = _STOPS.get(group.attrs["stop"], ""), int(group["calls"])
+    if group["probability"] == 0:
+        yield (
+            f"No failure was reached in {calls:,} calls{': ' + stop if stop else ''}. That does not show that the "
+            f"probability is 0; it is probably below {float(group['interval'][1]):.2g}. Check that the event is "
+            "possible and that its margin falls towards it, then raise max_calls."
+        )
+        return
+    if stop:
+        yield f"The run ended early because {stop}, so the estimate is rough. Allow more calls, or lower draws."
+    missed = int((group["chain_probability"] == 0).sum())
+    if missed:
+        yield f"{missed} of {group.sizes['chain']} chains reached no failure. Raise draws or max_calls."
+    if group["cov"] > group.attrs["target_cov"]:
+        yield (
+            f"The coefficient of variation is {float(group['cov']):.3g} after {calls:,} calls, above the target of "
+            f"{group.attrs['target_cov']:.3g}. Raise max_calls."
+        )
+
+
+def _error_bar(group: xr.Dataset) -> Iterator[str]:
+    if 0 < group["lineages"] < FEWEST_LINEAGES:
+        yield (
+            f"The estimate rests on about {float(group['lineages']):.1f} independent lineages, too few for its "
+            "error bar to be reliable. Raise draws, or set target_cov."
+        )
+    chains = group["chain_probability"].values
+    if disagreement(chains, group["chain_cov"].values, group["chain_lineages"].values):
+        yield (
+            f"The chains disagree by more than their error bars, from {chains.min():.2g} to {chains.max():.2g}, so "
+            "the interval was widened to cover them all. Some may have missed a way of failing. Raise draws and chains."
+        )
+
+
+def _mixing(levels: xr.Dataset) -> Iterator[str]:
+    acceptance = levels["acceptance"].values
+    if np.any(acceptance < LOWEST_ACCEPTANCE):
+        yield (
+            f"At some level only {np.nanmin(acceptance):.1%} of the moves were accepted, so the particles hardly "
+            "explore. Try another step method, or a smoother margin."
+        )
+
+
+def diagnose(idata: compat.Result) -> list[str]:
+    """Return the findings about a result of ``sample_rare``: an empty list when nothing is wrong."""
+    group = read(idata, "reliability")
+    mixing = _mixing(read(idata, "levels")) if group["probability"] > 0 else ()
+    return [*_progress(group), *_error_bar(group), *mixing, *json.loads(group.attrs["notes"])]

@@ -1,0 +1,119 @@
+"""The numbers of a result."""
+
+import html
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_rare import compat
+from pymc_rare.results.format import read
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A failure probability with its error bar.
+
+    Attributes
+    ----------
+    probability
+        The estimate; 0 if no failure was reached.
+    interval
+        The 95% interval. From 0 to an upper bound if no failure was reached; NaN for an approximation.
+    cov
+        The coefficient of variation: the standard error over the estimate.
+    beta
+        The reliability index, -Φ⁻¹(probability).
+    calls
+        Evaluations of the limit state, pilots included.
+    converged
+        Whether the method reached failure and finished, and met ``target_cov`` if one was given.
+    method
+        The name of the method.
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    cov: float
+    beta: float
+    calls: int
+    converged: bool
+    method: str
+
+    def _rows(self) -> dict[str, str]:
+        sampled = not np.isnan(self.cov)
+        return {
+            "probability": f"{self.probability:.3e}" + ("" if self.converged else " (NOT CONVERGED)"),
+            "95% interval": f"{self.interval[0]:.3e} to {self.interval[1]:.3e}"
+            if sampled
+            else "none: an approximation",
+            "cov": f"{self.cov:.3g}",
+            "beta": f"{self.beta:.3f}",
+            "calls": f"{self.calls:,}",
+            "method": self.method,
+        }
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<14}{value}" for name, value in self._rows().items())
+
+    def _repr_html_(self) -> str:
+        cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
+        return (
+            "<table>"
+            + "".join(cell.format(*map(html.escape, row)) for row in self._rows().items())
+            + "</table>"
+        )
+
+
+def estimate(idata: compat.Result) -> Estimate:
+    """Return the pooled estimate of a result of ``sample_rare``."""
+    group = read(idata, "reliability")
+    probability, (lower, upper) = float(group["probability"]), group["interval"].values
+    return Estimate(
+        probability=probability,
+        interval=(float(lower), float(upper)),
+        cov=float(group["cov"]),
+        beta=float(-special.ndtri(probability)),
+        calls=int(group["calls"]),
+        converged=bool(group["converged"]),
+        method=str(group.attrs["method"]),
+    )
+
+
+def summary(idata: compat.Result) -> pd.DataFrame:
+    """Return a table with a row per chain and a pooled row.
+
+    ``lineages`` is the effective number of independent contributions to an estimate. A chain's ``calls``
+    include an equal share of the pilot's.
+    """
+    group = read(idata, "reliability")
+
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([group[f"chain_{name}"].values, group[name].values[None]])
+
+    table = {
+        "probability": column("probability"),
+        "lower": column("interval")[:, 0],
+        "upper": column("interval")[:, 1],
+        "cov": column("cov"),
+        "beta": -special.ndtri(column("probability")),
+        "calls": column("calls"),
+        "lineages": column("lineages"),
+    }
+    return pd.DataFrame(table, index=pd.Index([*group["chain"].values.tolist(), "pooled"], name="chain"))
+
+
+def exceedance(idata: compat.Result) -> xr.Dataset:
+    """Return P(margin <= threshold) at many thresholds, with a pointwise 95% band.
+
+    For ``load >= strength`` the margin is ``strength - load``, so the curve shows the probability had the
+    strength been lower by each threshold. It passes through the estimate at threshold 0.
+    """
+    levels = read(idata, "levels")
+    lower, upper = levels["exceedance_interval"].values
+    columns = {"probability": levels["exceedance"].values, "lower": lower, "upper": upper}
+    return xr.Dataset(
+        {name: ("threshold", x) for name, x in columns.items()}, {"threshold": levels["margin"].values}
+    )

@@ -1,0 +1,1 @@
+"""Running a study: the driver and its progress bar."""

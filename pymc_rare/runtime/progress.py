@@ -1,0 +1,76 @@
+"""A progress bar in PyMC's style, for terminals and notebooks."""
+
+import time
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+from pymc.progress_bar import default_progress_theme
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Column, Table
+
+from pymc_rare.methods.study import Study
+
+
+class _Table(Progress):
+    """Rich's progress display, with a header row as in ``pm.sample``."""
+
+    def make_tasks_table(self, tasks: object) -> Table:
+        table = Table(*(column.get_table_column().copy() for column in self.columns), box=None)  # type: ignore[union-attr]
+        for task in self.tasks:
+            table.add_row(*(column(task) for column in self.columns))  # type: ignore[operator]
+        return table
+
+
+class ProgressBar:
+    """Shows a row per chain. The number of levels is not known beforehand, so a bar pulses without a budget."""
+
+    def __init__(self, study: Study, enabled: bool) -> None:
+        self._display: _Table | None = None
+        self._last = 0.0
+        if enabled:
+            headings = {"name": "Chain", "stage": "Stage", "probability": "Probability", "calls": "Calls"}
+            texts = [
+                TextColumn(f"{{task.fields[{key}]}}", table_column=Column(h)) for key, h in headings.items()
+            ]
+            self._display = _Table(
+                BarColumn(bar_width=24, table_column=Column("Progress")),
+                *texts,
+                TimeElapsedColumn(table_column=Column("Elapsed")),
+                console=Console(theme=default_progress_theme),
+            )
+            self._rows = [
+                self._display.add_task("", total=None, name=i, stage="", probability="", calls=0)
+                for i in range(len(study.chains))
+            ]
+
+    def __enter__(self) -> Self:
+        if self._display:
+            self._display.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._display:
+            self._display.stop()
+
+    def update(self, study: Study, finished: bool = False) -> None:
+        if self._display is None or (not finished and time.monotonic() < self._last + 0.1):
+            return
+        self._last = time.monotonic()
+        budget = study.request.max_calls
+        for row, chain in zip(self._rows, study.chains, strict=True):
+            task = study.pilot.task or chain.task
+            stage, probability = (
+                task.status() if task else ("stopped" if study.interrupted else "done", np.nan)
+            )
+            if np.isnan(probability) and chain.run is not None:
+                probability = chain.run.probability
+            self._display.update(
+                row,
+                total=1 if finished else budget,
+                completed=1 if finished else study.calls,
+                stage=f"pilot: {stage}" if study.pilot.task else stage,
+                probability=f"{probability:.2e}",
+                calls=chain.ledger.calls + study.pilot.ledger.calls // len(study.chains),
+            )

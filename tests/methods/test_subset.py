@@ -1,0 +1,71 @@
+import numpy as np
+import problems
+import pymc as pm
+import pytest
+from helpers import assert_right, assert_unbiased, quietly, sample
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from subset import DISCRETE
+
+import pymc_rare as pmr
+from pymc_rare.methods.run import Run, pool
+from pymc_rare.methods.schedules import Adaptive
+from pymc_rare.methods.uncertainty import lineage_error
+
+KNOWN = problems.LINEAR | problems.STRUCTURAL | DISCRETE | {"RP110": problems.RP110}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_probabilities(name):
+    model, event = KNOWN[name].model()
+    draws = 40_000 if "weighted" in name else 2000
+    assert_right(sample(event, model=model, method="subset", draws=draws), KNOWN[name].probability, cov=0.4)
+
+
+def test_error_bars_match_the_spread_over_seeds():
+    problem = problems.linear(4, 5)
+    model, event = problem.model()
+    found = [pmr.estimate(quietly(event, model=model, method="subset", random_seed=s)) for s in range(120)]
+    estimates = np.array([f.probability for f in found])
+    assert_unbiased(estimates, problem.probability)
+    assert np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found]) > 0.95 - 3 * 0.02
+    reported = np.sqrt(np.mean([f.cov**2 for f in found]))
+    assert reported == pytest.approx(estimates.std() / problem.probability, rel=3 / np.sqrt(2 * 120))
+
+
+def test_draws_follow_the_law_given_failure():
+    with pm.Model():
+        x, y = pm.Gamma("x", 2, 1), pm.Normal("y")
+        result = sample(x + 0 * y > 12, method="subset", draws=20_000)
+    exact = stats.gamma(2).expect(lb=12, conditional=True)
+    assert float(result["posterior"]["x"].mean()) == pytest.approx(exact, abs=4 * 1.1 / np.sqrt(2000))
+    assert float(result["posterior"]["y"].std()) == pytest.approx(1, abs=0.08)
+
+
+def test_monte_carlo_is_binomial():
+    with pm.Model():
+        found = pmr.estimate(sample(pm.Normal("x") > 2, method="mc", draws=250_000))
+    exact = stats.binomtest(round(found.probability * 500_000), 500_000).proportion_ci()
+    assert found.calls == 500_000
+    assert found.interval == pytest.approx(tuple(exact))
+    assert found.cov == pytest.approx(
+        np.sqrt((1 - found.probability) / found.probability / 500_000), rel=1e-4
+    )
+
+
+@given(st.lists(st.sampled_from([0.5, 1.0, 2.0, np.inf]) | st.floats(0.1, 3), min_size=2, max_size=80))
+def test_a_threshold_always_drops_a_particle(scores):
+    threshold = Adaptive(0.1, 0.5).threshold(np.array(scores), 0)
+    assert 0 <= threshold < max(scores)
+
+
+@given(st.lists(st.lists(st.integers(0, 9), min_size=2, max_size=12).filter(any), min_size=1, max_size=4))
+def test_pooled_roots_give_the_sample_variance(blocks):
+    def run(counts):
+        variance, concentration = lineage_error(np.repeat(np.arange(len(counts)), counts), None, len(counts))
+        return Run(np.mean(counts) / 100, variance, concentration, 1.0, len(counts), independent=True)
+
+    counts, pooled = np.concatenate(blocks), pool([run(block) for block in blocks])
+    assert pooled.probability == pytest.approx(counts.mean() / 100)
+    assert pooled.cov == pytest.approx(stats.sem(counts) / counts.mean(), abs=1e-7)

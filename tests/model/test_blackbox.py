@@ -1,0 +1,157 @@
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import assert_right, evaluate, problem_of, quietly, sample
+from pytensor.compile.ops import wrap_py
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from scipy import stats
+
+import pymc_rare as pmr
+from pymc_rare.model.numeric.program import Session
+
+sf = stats.norm.sf
+BOTH = pytest.mark.parametrize("method", ["auto", "subset"])
+
+
+def bridge(up):
+    return (up[0] & up[3]) | (up[1] & up[4]) | (up[0] & up[2] & up[4]) | (up[1] & up[2] & up[3])
+
+
+@BOTH
+def test_no_particle_is_evaluated_twice(method):
+    seen = []
+
+    @pmr.blackbox
+    def response(x, factor):
+        seen.append(x.tobytes())
+        return factor * x.sum()
+
+    with pm.Model():
+        x = pm.Normal("x", shape=2)
+        result = sample(pm.Deterministic("response", response(x, 0.1)) > 0.5, draws=500, method=method)
+    assert_right(result, sf(5 / np.sqrt(2)), 0.4)
+    assert len(set(seen)) == len(seen) == pmr.estimate(result).calls
+    np.testing.assert_allclose(result["posterior"]["response"], 0.1 * result["posterior"]["x"].sum("x_dim_0"))
+
+
+def test_vector_results_and_arguments_that_are_overwritten():
+    @pmr.blackbox(batched=True, shape=2)
+    def both_ways(x):
+        x *= 2
+        return np.column_stack([x, -x])
+
+    with pm.Model():
+        result = sample(pt.any(both_ways(pm.Normal("x")) > 8))
+    assert_right(result, 2 * sf(4))
+    assert np.abs(result["posterior"]["x"]).min() > 4
+
+
+def test_closures_pickle():
+    limit = 3.0
+    copy = pickle.loads(pickle.dumps(pmr.blackbox(lambda x: limit - x)))
+    with pm.Model():
+        assert_right(sample(copy(pm.Normal("x")), draws=500), sf(3))
+
+
+def test_the_cache_serves_repeated_states_and_is_bounded(monkeypatch):
+    seen = []
+
+    def margin(down):
+        seen.append(down.tobytes())
+        return 3 - down.sum()
+
+    with pm.Model():
+        down = pm.Bernoulli("down", 0.05, shape=6)
+        result = sample(pmr.blackbox(margin)(down), chains=1, method="subset")
+        assert_right(result, stats.binom.sf(2, 6, 0.05))
+        assert pmr.estimate(result).calls == len(seen) == len(set(seen)) <= 64
+        assert pmr.estimate(sample(pmr.blackbox(margin, cache=False)(down), draws=300)).calls > 600
+        monkeypatch.setattr("pymc_rare.model.blackbox.CACHE_ENTRIES", 16)
+        problem, session = problem_of(pmr.blackbox(margin)(down)), Session()
+    for seed in range(20):
+        u = 3 * np.random.default_rng(seed).normal(size=(8, 6))
+        found = problem.evaluate(u, None, session.memory)
+        np.testing.assert_array_equal(found.margin, 3 - (u > stats.norm.isf(0.05)).sum(1))
+        assert len(session.memory) <= 16
+
+
+@BOTH
+@pytest.mark.parametrize("monotone", [True, "increasing"])
+def test_monotone(monotone, method):
+    q = 1e-5
+    with pm.Model():
+        works = pmr.blackbox(bridge, monotone=monotone)(pm.Bernoulli("up", 1 - q, shape=5))
+        result = sample(~pm.Deterministic("works", works), method=method)
+    assert_right(result, 2 * q**2 + 2 * q**3, 0.35)
+    assert not result["posterior"]["works"].any()
+
+
+def test_the_monotone_score_costs_a_bisection():
+    with pm.Model():
+        two_down = pmr.blackbox(lambda up: up.sum(1) < 63, batched=True, monotone="decreasing", cache=False)
+        problem = problem_of(two_down(pm.Bernoulli("up", 0.999, shape=64)))
+    u = np.random.default_rng(0).normal(size=(200, 64))
+    found = evaluate(problem, u)
+    assert found.calls == 200 * 6 + 2 + 4
+    assert stats.spearmanr(found.score, np.sort(u, axis=1)[:, 1]).statistic == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("function", "claim"),
+    [
+        (bridge, "decreasing"),
+        (lambda up: up.sum() % 2 == 1, True),
+        (lambda up: bridge(up) & (up.sum() != 4), True),
+    ],
+)
+def test_a_false_claim_is_caught(function, claim):
+    with pm.Model(), pytest.raises(ValueError, match="not monotone as claimed"):
+        sample(~pmr.blackbox(function, monotone=claim)(pm.Bernoulli("up", 0.999, shape=5)))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_an_exception_shows_its_input(batched):
+    def solver(x):
+        if np.any(x > 2.5):
+            raise ZeroDivisionError("no convergence")
+        return 4 - x
+
+    with pm.Model(), pytest.raises(ZeroDivisionError, match="no convergence") as caught:
+        sample(pmr.blackbox(solver, batched=batched)(pm.Normal("x")))
+    [note] = caught.value.__notes__
+    assert float(note.split("(")[1].strip("[]).")) > 2.5
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [(lambda x: None, "real numbers"), (lambda x: [x, x], "shape="), (lambda x: np.nan, "NaN at x")],
+)
+def test_bad_results(function, message):
+    with pm.Model(), pytest.raises((TypeError, ValueError), match=message):
+        sample(pmr.blackbox(function)(pm.Normal("x")))
+
+
+class Cube(Op):
+    calls = 0
+
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        Cube.calls += 1
+        outputs[0][0] = np.asarray(inputs[0] ** 3)
+
+
+def test_a_users_own_op():
+    with pm.Model():
+        x = pm.Normal("x")
+        result = quietly(pm.Deterministic("cube", Cube()(x)) > 27, draws=300)
+        assert Cube.calls == pmr.estimate(result).calls
+        assert_right(result, sf(3), 0.4)
+    with pm.Model():
+        double = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(2 * x))
+        assert_right(sample(double(pm.Normal("x")) > 6, draws=500), sf(3))
