@@ -4,7 +4,9 @@ from importlib.metadata import version as _version
 
 import pymc as _pymc
 
+from pymc_rare.methods.apim import AnnealedPIM
 from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.subset import Subset
 from pymc_rare.model.blackbox import blackbox
@@ -14,15 +16,23 @@ from pymc_rare.model.univariate import register_transport
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.results.estimate import Estimate, estimate, exceedance, summary
 from pymc_rare.sampling import sample_rare
+from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis
 
 __version__ = _version("pymc_rare")
 _pymc.sample_rare = sample_rare
 
 __all__ = [
+    "ACS",
+    "AnnealedPIM",
     "Auto",
+    "CategoricalGibbs",
     "Estimate",
     "GaussianCopula",
+    "IndependentMH",
+    "InteractingPIM",
     "LimitState",
+    "LimitingGaussian",
+    "ModifiedMetropolis",
     "MonteCarlo",
     "ReliabilityWarning",
     "Subset",

@@ -9,13 +9,17 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_rare.methods.apim import AnnealedPIM
 from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.settings import Method, check_count, check_positive
 from pymc_rare.methods.study import Request
 from pymc_rare.methods.subset import Subset
 
-METHODS: dict[str, type[Method]] = {method._name: method for method in (Auto, Subset, MonteCarlo)}
+METHODS: dict[str, type[Method]] = {
+    method._name: method for method in (Auto, Subset, InteractingPIM, AnnealedPIM, MonteCarlo)
+}
 
 
 def find_model(model: pm.Model | None) -> pm.Model:

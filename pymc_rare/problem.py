@@ -46,6 +46,16 @@ class Cells:
     columns: Array = field(default_factory=lambda: np.zeros(0, int))
     steps: Array = field(default_factory=lambda: np.zeros((0, 1)))  #: A row per column, padded with inf.
 
+    @classmethod
+    def stack(cls, columns: list[Array], steps: list[Array]) -> "Cells":
+        if not columns:
+            return cls()
+        width = max(1, *(table.shape[1] for table in steps))
+        padded = [
+            np.pad(table, [(0, 0), (0, width - table.shape[1])], constant_values=np.inf) for table in steps
+        ]
+        return cls(np.concatenate(columns), np.concatenate(padded))
+
     def __len__(self) -> int:
         return len(self.columns)
 

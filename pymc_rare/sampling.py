@@ -7,7 +7,6 @@ from typing import Any
 import pymc as pm
 
 from pymc_rare import arguments, compat
-from pymc_rare.kernels.acs import ConditionalSampling
 from pymc_rare.methods.settings import Method, check_count
 from pymc_rare.methods.study import Chain
 from pymc_rare.model.compiler import compile_problem
@@ -15,6 +14,7 @@ from pymc_rare.model.event_input import find_event
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.runtime.driver import drive
+from pymc_rare.steps.choosing import find_steps, make_kernel
 
 
 def sample_rare(
@@ -85,20 +85,26 @@ def sample_rare(
     arguments.check_memory(request, 1)
     if cores is not None:
         check_count("cores", cores, 1)
-    if step not in (None, "acs") or executor is not None or checkpoint is not None:
-        raise NotImplementedError("executor=, checkpoint= and steps other than 'acs' are not available.")
+    if executor is not None or checkpoint is not None:
+        raise NotImplementedError("executor= and checkpoint= are not available.")
+    steps = find_steps(model, step)
+    if steps and not settings._takes_step:
+        raise ValueError(
+            f"The method {settings._name!r} moves no particles, so step= does not apply. Leave it out."
+        )
+    smooth = settings._smooth and not any(found._discrete for found in steps)
     event = find_event(model, failure)
     reported = arguments.reported_variables(model, var_names)
     pilot, *streams = map(Chain, arguments.generators(random_seed, request.chains + 1))
 
     problem = compile_problem(
-        model, event, reported, smooth=settings._smooth, posterior=posterior, compile_kwargs=compile_kwargs
+        model, event, reported, smooth=smooth, posterior=posterior, compile_kwargs=compile_kwargs
     )
     arguments.check_memory(request, problem.dim + problem.idle.dim)
-    study = settings._study(request=request, pilot=pilot, chains=streams, kernel=ConditionalSampling())
+    study = settings._study(request=request, pilot=pilot, chains=streams, kernel=make_kernel(steps, problem))
     drive(study, problem, bool(progressbar))
 
-    result = build_result(study, problem, model, settings, "acs")
+    result = build_result(study, problem, model, settings, ", ".join(found.name for found in steps))
     for finding in diagnose(result):
         warnings.warn(finding, ReliabilityWarning, stacklevel=2)
     return result

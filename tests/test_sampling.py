@@ -17,7 +17,7 @@ from scipy import stats
 import pymc_rare as pmr
 from pymc_rare.model import compiler
 
-METHODS = ["auto", "subset", "mc"]
+METHODS = ["auto", "subset", "ipim", "apim", "mc"]
 
 
 @pytest.fixture

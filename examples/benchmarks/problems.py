@@ -217,3 +217,25 @@ CONJUGATE = {
     for family in (normal_normal, gamma_poisson, beta_binomial, regression)
     for tail in (1e-4, 1e-8)
 }
+
+
+def quadratic(kappa, n, probability):
+    """Paredes et al. (2022), section 4.1, with beta = 4."""
+
+    def build():
+        x = normals(n)
+        return 4 - kappa / 4 * (x[0] - x[1]) ** 2 - x.sum() / np.sqrt(n)
+
+    return Problem(build, probability)
+
+
+def binomial_experiment(n):
+    """Chan, section 4.5.3."""
+    return Problem(lambda: 4 - pm.Bernoulli("x", 1e-3, shape=n).sum(), stats.binom.sf(3, n, 1e-3))
+
+
+def impulse_response(steps, dt=0.05, omega=2 * np.pi, zeta=0.02):
+    """Return the matrix from an oscillator's force at each step to its displacement at each later one."""
+    t = dt * np.maximum(np.subtract.outer(np.arange(1, steps + 1), np.arange(steps)), 0)
+    damped = omega * np.sqrt(1 - zeta**2)
+    return np.exp(-zeta * omega * t) * np.sin(damped * t) / damped

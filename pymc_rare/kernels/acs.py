@@ -9,17 +9,15 @@ from typing import Self
 
 import numpy as np
 
-from pymc_rare.arrays import Array, effective_size
-from pymc_rare.kernels.base import Scaled, crank_nicolson
+from pymc_rare.arrays import effective_size
+from pymc_rare.kernels.limiting_gaussian import CrankNicolson
 from pymc_rare.population import Population
 from pymc_rare.target import Target
 
 
 @dataclass(frozen=True)
-class ConditionalSampling(Scaled):
+class ConditionalSampling(CrankNicolson):
     """aCS with a step per component."""
-
-    spread: Array | float = 1.0
 
     largest = 10.0
 
@@ -39,6 +37,3 @@ class ConditionalSampling(Scaled):
         log_variance -= np.median(log_variance) if len(mean) >= 8 else log_variance.max()
         spread = np.exp(np.where(log_variance < -noise, log_variance, 0) / 2)
         return replace(kernel, spread=spread)
-
-    def propose(self, u: Array, rng: np.random.Generator) -> Array:
-        return crank_nicolson(u, np.minimum(1.0, self.scale * self.spread), rng)

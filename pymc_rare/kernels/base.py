@@ -40,6 +40,13 @@ class Kernel(ABC):
     def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
         """Move every particle once. Return the new population and the share of proposals accepted."""
 
+    def step(
+        self, target: Target, particles: Population, threshold: float, trust: float
+    ) -> tuple[Population, float, Self]:
+        """Move, and return the kernel as tuned to the outcome too. With no trust it stays as it is."""
+        moved, rate = self.move(target, particles, threshold)
+        return moved, rate, self.adapted(rate, trust) if trust else self
+
 
 @dataclass(frozen=True)
 class Scaled(Kernel):

@@ -52,6 +52,7 @@ class Fixed:
     thresholds: tuple[float, ...] = (0.0,)
     factors: tuple[float, ...] = ()
     kernels: tuple[Kernel, ...] = ()
+    first_share: float = 1.0  #: The share of roots that should pass the first threshold.
 
     def threshold(self, score: Array, level: int) -> float:
         return self.thresholds[level]

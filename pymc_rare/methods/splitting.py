@@ -15,7 +15,7 @@ from pymc_rare.kernels.base import Kernel
 from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.run import Failures, Level, Run
 from pymc_rare.methods.schedules import Adaptive, Fixed
-from pymc_rare.methods.task import Sized, block_size
+from pymc_rare.methods.task import Mover, Sized, block_size
 from pymc_rare.methods.tempering import Tempering
 from pymc_rare.methods.uncertainty import binomial_interval, lineage_error, log_interval
 from pymc_rare.population import Population
@@ -62,13 +62,11 @@ def sweeps(
     states: list[Population] = []
     accepted = 0.0
     while width := min(count, len(tails), target.context.room):
-        moved, rate = kernel.move(target, tails[:width], threshold)
+        trust = 0.0 if tune is None else min(1.0, np.sqrt(width / 20)) / np.sqrt(tune + len(states) + 1)
+        moved, rate, kernel = kernel.step(target, tails[:width], threshold, trust)
         tails = moved if width == len(tails) else Population.join([tails[width:], moved])
         states.append(moved)
         count, accepted = count - width, accepted + rate * width
-        if tune is not None:
-            trust = min(1.0, np.sqrt(width / 20)) / np.sqrt(tune + len(states))
-            kernel = kernel.adapted(rate, trust)
     return states, tails, kernel, accepted
 
 
@@ -104,6 +102,9 @@ class Splitting(Sized):
             return self.tempering.status()
         return f"level {len(self.levels)}", self.mass
 
+    def mover(self) -> Mover | None:
+        return None if self.seeds is None else (self.kernel, self.frame)
+
     def target(self, context: Context) -> Target:
         return Target(context, self.frame, self.calibration, self.group)
 
@@ -129,12 +130,20 @@ class Splitting(Sized):
         state = state._closed(context.ledger.calls)
         assert state.seeds is not None
         if not len(state.seeds):
-            return replace(state, done=True, stop="plateau" if isinstance(schedule, Adaptive) else "")
+            return state._extinct()
         if isinstance(schedule, Adaptive) and state.threshold > 0 and state.mass < schedule.floor:
             return replace(state, done=True, stop="floor")
         # Given levels must all be run, but otherwise seeds that have all failed leave nothing to estimate.
         early = isinstance(schedule, Adaptive) and not schedule.given and state.seeds.score.max() <= 0
         return replace(state, done=bool(state.threshold <= 0 or early))
+
+    def _extinct(self) -> Self:
+        if isinstance(self.schedule, Adaptive):
+            return replace(self, done=True, stop="plateau")
+        note = (
+            "A population died out before the last level. That adds no bias, but wastes calls: raise draws."
+        )
+        return replace(self, done=True, notes=(*self.notes, note) if self.schedule.factors else self.notes)
 
     def _fresh(self, context: Context, count: int, first_root: int) -> Population:
         u = context.rng.standard_normal((count, context.problem.dim))
@@ -148,11 +157,19 @@ class Splitting(Sized):
             state, particles = replace(self, start=size), self._fresh(context, size, 0)
         else:
             tempered = self.tempering
-            assert tempered.v is not None and tempered.root is not None
+            assert tempered.v is not None and tempered.root is not None and tempered.frame is not None
             rows = context.rng.permutation(len(tempered.v))[:size]
             start = np.bincount(tempered.root[rows]) / size
-            state = replace(self, start=start, frame=tempered.frame, notes=tempered.notes, tempering=None)
-            particles = state.target(context).evaluate(tempered.v[rows], tempered.root[rows])
+            state = replace(
+                self, start=start, frame=self.frame or tempered.frame, notes=tempered.notes, tempering=None
+            )
+            # Frozen kernels come with the frame that they were tuned in.
+            v = (
+                self.frame.inward(tempered.frame.outward(tempered.v[rows]))
+                if self.frame
+                else tempered.v[rows]
+            )
+            particles = state.target(context).evaluate(v, tempered.root[rows])
         tails = None if self.tempering is None else particles
         return state._opened(context, [particles], tails, self.kernel, first_call)
 
@@ -170,8 +187,8 @@ class Splitting(Sized):
                 schedule.factors[len(self.levels) - 1],
                 [],
             )
-            if len(seeds) * factor > EXPLOSION * max(self.size, 100):
-                factor = EXPLOSION * max(self.size, 100) / len(seeds)
+            if len(seeds) > (most := EXPLOSION * max(self.size * schedule.first_share, 50)):
+                factor *= most / len(seeds)
                 notes += (
                     "The population exploded and was thinned, without bias. Use a larger pilot or other levels.",
                 )

@@ -13,12 +13,11 @@ import numpy as np
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.methods.calibrating import Calibrating, uncalibrated
 from pymc_rare.methods.run import Run, extend, pool
-from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.spreading import Spreading
-from pymc_rare.methods.task import Blocks, Sized, Task, block_size
+from pymc_rare.methods.task import Blocks, Mover, Sized, Task, block_size
 from pymc_rare.methods.tempering import Tempering
 from pymc_rare.problem import Calibration, Problem
-from pymc_rare.target import Context, Frame, Ledger
+from pymc_rare.target import Context, Ledger
 
 #: Without ``max_calls``, a task may make this many calls per particle, counting at least as many particles.
 DEFAULT_EFFORT = 500
@@ -44,8 +43,7 @@ class Chain:
     ledger: Ledger = field(default_factory=Ledger)
     task: Task | None = None
     run: Run | None = None  #: All its finished estimates, pooled.
-    kernel: Kernel | None = None  #: As its last splitting run left it, with that run's frame.
-    frame: Frame | None = None
+    mover: Mover | None = None
 
     @property
     def busy(self) -> bool:
@@ -62,8 +60,7 @@ class Chain:
             self.run = replace(self.run, failures=task.failures)
         elif task is not None and (more := task.outcome()) is not None:
             self.run = extend(self.run, more, keep, self.rng)
-        if isinstance(task, Splitting) and task.seeds is not None:
-            self.kernel, self.frame = task.kernel, task.frame
+        self.mover = (task.mover() if task else None) or self.mover
 
 
 @dataclass(kw_only=True)
@@ -161,12 +158,12 @@ class Study(ABC):
     def _start_spreading(self) -> bool:
         for chain in self.chains:
             failures = chain.run and chain.run.failures
-            if self.moves and chain.kernel and failures and len(failures.weight) < self.request.draws:
+            if self.moves and chain.mover and failures and len(failures.weight) < self.request.draws:
                 task = Spreading(
                     failures=failures,
                     size=self.request.draws,
-                    kernel=chain.kernel,
-                    frame=chain.frame,
+                    kernel=chain.mover[0],
+                    frame=chain.mover[1],
                     calibration=self.calibration,
                 )
                 self.assign(chain, task, self.request.draws, 1 / len(self.chains))

@@ -8,12 +8,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
+from pymc_rare.kernels.base import Kernel
 from pymc_rare.methods.run import Run, extend
-from pymc_rare.target import Context
+from pymc_rare.target import Context, Frame
 
 #: The most numbers that a block of particles holds, when a method is free to choose its size.
 BLOCK_NUMBERS = 10_000_000
 BLOCK_PARTICLES = 200_000
+
+#: A tuned kernel, with the frame that it works in.
+Mover = tuple[Kernel, Frame | None]
 
 
 def block_size(dim: int) -> int:
@@ -30,6 +34,10 @@ class Task(ABC):
 
     def outcome(self) -> Run | None:
         """Return the estimate as it stands, for a task that makes one."""
+        return None
+
+    def mover(self) -> Mover | None:
+        """Return the means to move this task's failures, if it has any."""
         return None
 
     def status(self) -> tuple[str, float]:
@@ -53,6 +61,7 @@ class Blocks(Task):
     keep: int
     current: Sized | None = None
     run: Run | None = None
+    last_mover: Mover | None = None
 
     @classmethod
     def of(cls, template: Sized, most: int, keep: int) -> Task:
@@ -71,7 +80,17 @@ class Blocks(Task):
         run = self.run if more is None else extend(self.run, more, self.keep, context.rng)
         if run is not None and sizes and not context.room:
             run = replace(run, stop="budget")
-        return replace(self, sizes=sizes, current=None, run=run, done=not (sizes and context.room))
+        return replace(
+            self,
+            sizes=sizes,
+            current=None,
+            run=run,
+            last_mover=current.mover() or self.last_mover,
+            done=not (sizes and context.room),
+        )
+
+    def mover(self) -> Mover | None:
+        return self.last_mover
 
     def outcome(self) -> Run | None:
         return self.run or (self.current.outcome() if self.current else None)

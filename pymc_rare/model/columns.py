@@ -57,13 +57,7 @@ class Columns:
     def cells(self, variables: Sequence[Variable]) -> Cells:
         """Describe those discrete draws that have few states of fixed probability."""
         tables = {v.owner.inputs[0]: steps for v in variables if (steps := fixed_steps(v)) is not None}
-        if not tables:
-            return Cells()
-        width = max(1, *(steps.shape[1] for steps in tables.values()))
-        padded = [
-            np.pad(s, [(0, 0), (0, width - s.shape[1])], constant_values=np.inf) for s in tables.values()
-        ]
-        return Cells(self.positions(list(tables)), np.concatenate(padded))
+        return Cells.stack([self.positions([u]) for u in tables], list(tables.values()))
 
 
 def fixed_steps(variable: Variable) -> Array | None:

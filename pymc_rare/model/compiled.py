@@ -9,11 +9,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
 
 from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.columns import Columns
-from pymc_rare.model.graphs import operations, substitute, typical
+from pymc_rare.model.graphs import cut_loose, operations, substitute, typical
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
 from pymc_rare.model.numeric.registry import Function
@@ -139,7 +138,7 @@ class CompiledProblem(Problem):
             return None
         # Discrete draws are flat in their normals, and PyTensor would differentiate through their steps.
         frozen = {x: x.type() for x in self.discrete_variables}
-        smooth = graph_replace(value, frozen, strict=False)
+        smooth = cut_loose(value, frozen)
         try:
             slopes = pt.grad(smooth, self.columns.inputs, disconnected_inputs="ignore")
         except (NullTypeGradError, NotImplementedError):

@@ -120,3 +120,14 @@ def rewritten(outputs: Sequence[Variable], *tags: str) -> list[Variable]:
     """Apply PyTensor's rewrites with these tags to a copy of a graph that shares its inputs."""
     copies = clone_get_equiv([], outputs, copy_inputs=False, copy_orphans=False)
     return list(rewrite_graph([copies[out] for out in outputs], include=tags, exclude=("scan",), clone=False))
+
+
+def cut_loose(output: Variable, stand_ins: Mapping[Variable, Variable]) -> Variable:
+    """Copy an expression with some variables replaced by others of the same type, and nothing else changed."""
+    memo = dict(stand_ins)
+    for node in toposort([output], blockers=list(memo)):
+        if any(x in memo for x in node.inputs):
+            copy = node.clone_with_new_inputs([memo.get(x, x) for x in node.inputs])
+            for old, new in zip(node.outputs, copy.outputs, strict=True):
+                memo.setdefault(old, new)
+    return memo.get(output, output)

@@ -9,11 +9,10 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.graphs import constant, rewritten, typical
+from pymc_rare.model.graphs import constant, cut_loose, rewritten, typical
 from pymc_rare.model.lowering import Lowering, NoTransport, is_random
 
 #: The centre and width of a variable's unconstrained value.
@@ -115,7 +114,7 @@ class ModelLowering(Lowering):
         known = set(self.model.basic_RVs) - {rv}
         parents = {p: p.type(p.name) for p in ancestors([rv], blockers=known) if p in known}
         self.memo.update({stand_in: self(parent) for parent, stand_in in parents.items()})
-        return graph_replace(rv, parents, strict=False) if parents else rv
+        return cut_loose(rv, parents)
 
     def _free(self, rv: Variable) -> None:
         if rv in self.scales:

@@ -72,5 +72,8 @@ def _mixing(levels: xr.Dataset) -> Iterator[str]:
 def diagnose(idata: compat.Result) -> list[str]:
     """Return the findings about a result of ``sample_rare``: an empty list when nothing is wrong."""
     group = read(idata, "reliability")
-    mixing = _mixing(read(idata, "levels")) if group["probability"] > 0 else ()
+    # A Gibbs sweep counts only the redraws that would change a state, and most of those must fail.
+    mixing = (
+        _mixing(read(idata, "levels")) if group["probability"] > 0 and group.attrs["step"] != "gibbs" else ()
+    )
     return [*_progress(group), *_error_bar(group), *mixing, *json.loads(group.attrs["notes"])]

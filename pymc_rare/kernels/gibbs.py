@@ -1,0 +1,57 @@
+"""A Gibbs sweep over discrete variables.
+
+Each in turn is redrawn given its parents, and the new state is kept if the level and the data allow it. A redraw
+that leaves the state as it was costs no call, so a sweep over reliable components costs about two calls per
+failed one, not one per component. A redrawn parent carries its children along through their latent normals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.kernels.base import Kernel, metropolis
+from pymc_rare.population import Population
+from pymc_rare.target import Target
+
+
+@dataclass(frozen=True)
+class Gibbs(Kernel):
+    columns: Array
+
+    @property
+    def on_states(self) -> bool:
+        return True
+
+    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
+        particles, outcomes = particles.copy(), []
+        fresh = target.rng.standard_normal(particles.u.shape)
+
+        def attempt(rows: Array, columns: Array | int) -> None:
+            some = particles[rows]
+            proposal = some.u.copy()
+            proposal[np.arange(len(rows)), columns] = fresh[rows, columns]
+            particles[rows], accepted = metropolis(target, some, proposal, threshold)
+            outcomes.append(accepted)
+
+        # With fixed probabilities it is known beforehand which redraws change a state. Every particle then
+        # tries its first change in one batch, then its second, and so on.
+        cells = target.cells.only(np.isin(target.cells.columns, self.columns))
+        changes = cells.states(fresh) != cells.states(particles.u)
+        particles.u[:, cells.columns] = np.where(
+            changes, particles.u[:, cells.columns], fresh[:, cells.columns]
+        )
+        rows, where = np.nonzero(changes)
+        turn = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        for k in range(turn.max(initial=-1) + 1):
+            attempt(rows[turn == k], cells.columns[where[turn == k]])
+
+        for column in np.setdiff1d(self.columns, cells.columns):
+            proposal = particles.u.copy()
+            proposal[:, column] = fresh[:, column]
+            before, after = (target.problem.states(target.outward(u)) for u in (particles.u, proposal))
+            changed = (before != after).any(axis=1)
+            particles.u[~changed, column] = fresh[~changed, column]
+            if changed.any():
+                attempt(np.flatnonzero(changed), column)
+        return particles, float(np.concatenate(outcomes).mean()) if outcomes else 1.0

@@ -1,0 +1,18 @@
+"""The limiting Gaussian sampler (Au and Patelli, 2016, algorithm II), also known as pCN."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.kernels.base import Scaled, crank_nicolson
+
+
+@dataclass(frozen=True)
+class CrankNicolson(Scaled):
+    """Redraws every component with the standard deviation ``scale * spread`` around its shrunken value."""
+
+    spread: Array | float = 1.0
+
+    def propose(self, u: Array, rng: np.random.Generator) -> Array:
+        return crank_nicolson(u, np.minimum(1.0, self.scale * self.spread), rng)

@@ -1,0 +1,28 @@
+"""Modified Metropolis (Au and Beck, 2001; Au and Patelli, 2016, algorithm I)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.kernels.base import Scaled
+
+
+@dataclass(frozen=True)
+class ComponentMetropolis(Scaled):
+    """Each component takes its own Metropolis step, uniform within ``scale * spread``, before the level is tested."""
+
+    scale: float = 1.0
+    spread: Array | float = 1.0
+
+    largest = 3.0
+
+    def propose(self, u: Array, rng: np.random.Generator) -> Array:
+        step = rng.random(u.shape)
+        step -= 0.5
+        step *= 2 * self.scale * self.spread
+        step *= step * (u + 0.5 * step) < rng.standard_exponential(u.shape)
+        return np.add(step, u, out=step)
+
+    def changes(self, u: Array, proposal: Array) -> Array:
+        return (u != proposal).any(axis=1)

@@ -1,0 +1,132 @@
+"""The annealed particle integration method: unbiased generalised splitting.
+
+After Botev and Kroese (2012), Paredes et al. (2022, algorithm 1) and Chan (2024, section 7.3.5). A pilot settles
+the thresholds, the splitting factors and the kernel of every level. With those frozen, each root grows its own
+tree, and the estimate is a mean over independent roots.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_rare.methods.ipim import InteractingPIM
+from pymc_rare.methods.schedules import Adaptive, Fixed
+from pymc_rare.methods.settings import Method, check_number
+from pymc_rare.methods.splitting import Splitting
+from pymc_rare.methods.study import Study
+from pymc_rare.methods.subset import Subset
+from pymc_rare.methods.task import Sized, Task, block_size
+from pymc_rare.problem import Problem
+from pymc_rare.target import Frame
+
+#: The pilot has ``draws`` particles, but no more than this, and at most this share of ``max_calls``.
+PILOT_PARTICLES, PILOT_SHARE = 2000, 0.5
+#: The conditional probability for which splitting is most efficient, to one digit.
+BEST_SHARE = 0.2
+
+
+@dataclass(kw_only=True)
+class AnnealedStudy(Study):
+    pilot_schedule: Adaptive
+    schedule: Fixed | None = None
+    frame: Frame | None = None
+    calls_per_particle: float = 1.0
+
+    def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
+        if finished is None:
+            size = min(self.request.draws, PILOT_PARTICLES, max(100, block_size(problem.dim)))
+            task = Splitting(
+                size=size,
+                schedule=self.pilot_schedule,
+                kernel=self.kernel,
+                calibration=self.calibration,
+                tempering=self.tempering(problem),
+            )
+            return self.assign(self.pilot, task, size, PILOT_SHARE)
+        assert isinstance(finished, Splitting)
+        if finished.stop:
+            self.chains[0].task = finished  # What the pilot found is all that there is to report.
+            return None
+        shares = [level.conditional_probability for level in finished.levels]
+        shares[-1] = min(shares[-1], BEST_SHARE)
+        # Each seed has one passing child on average, so the population neither grows nor dies.
+        factors = [1 / share for share in shares[1:]]
+        if not self.pilot_schedule.reuse_seeds:
+            whole = round(1 / self.pilot_schedule.p0)
+            factors = [whole if abs(factor / whole - 1) < 0.1 else factor for factor in factors]
+        self.frame = finished.frame
+        self.calls_per_particle = max(
+            1.0, self.pilot.ledger.calls / sum(level.particles for level in finished.levels)
+        )
+        self.schedule = Fixed(
+            thresholds=(*(level.threshold for level in finished.levels[:-1]), 0.0),
+            factors=tuple(factors),
+            kernels=finished.kernels[1:],
+            first_share=finished.levels[0].conditional_probability,
+        )
+        return None
+
+    def first_size(self, problem: Problem) -> int:
+        if self.schedule is None:
+            return 0
+        share = self.schedule.first_share
+        cost = (1 + share * sum(self.schedule.factors)) * self.calls_per_particle
+        wanted = self.request.draws * max(1.0, Subset.tol * Subset.p0 / share)
+        return max(2, int(min(wanted, 0.9 * self.left / len(self.chains) / cost)))
+
+    def largest_block(self, problem: Problem) -> int:
+        assert self.schedule is not None
+        growth = max(1.0, self.schedule.first_share * max(self.schedule.factors, default=1))
+        return max(20, int(block_size(problem.dim) / growth))
+
+    def main_task(self, problem: Problem, size: int) -> Sized:
+        assert self.schedule is not None
+        return Splitting(
+            size=size,
+            schedule=self.schedule,
+            kernel=self.kernel,
+            calibration=self.calibration,
+            tempering=self.tempering(problem),
+            frame=self.frame,
+        )
+
+
+@dataclass(frozen=True)
+class AnnealedPIM(Method):
+    """Unbiased splitting from ``draws`` independent roots a chain.
+
+    Parameters
+    ----------
+    levels
+        Falling thresholds of the margin; 0 is added if it is missing. By default the pilot picks them.
+    pilot
+        ``"subset"`` or ``"ipim"``. It also runs when levels are given, to set the splitting factors and tune the
+        kernel. Its calls are counted, but its particles are not used.
+    """
+
+    levels: Sequence[float] | None = None
+    pilot: str = "subset"
+
+    _name = "apim"
+
+    def __post_init__(self) -> None:
+        if self.pilot not in ("subset", "ipim"):
+            raise ValueError(f"pilot must be 'subset' or 'ipim', not {self.pilot!r}.")
+        if self.levels is not None:
+            wanted = "thresholds of the margin that fall towards 0, such as [3, 2, 1]"
+            levels = tuple(check_number("levels", x, lambda x: x >= 0, wanted) for x in np.ravel(self.levels))
+            if not levels or (np.diff(levels) >= 0).any():
+                raise ValueError(f"levels must be {wanted}, not {self.levels!r}.")
+            object.__setattr__(self, "levels", levels)
+
+    @property
+    def _smooth(self) -> bool:
+        return self.levels is None
+
+    def _study(self, **shared: Any) -> Study:
+        schedule = InteractingPIM()._schedule if self.pilot == "ipim" else Adaptive(BEST_SHARE, Subset.tol)
+        if self.levels is not None:
+            schedule = replace(schedule, given=tuple(dict.fromkeys([*self.levels, 0.0])))
+        return AnnealedStudy(pilot_schedule=schedule, **shared)

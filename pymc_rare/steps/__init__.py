@@ -1,0 +1,1 @@
+"""PyMC step methods over the kernels, and their translation for ``sample_rare``."""
