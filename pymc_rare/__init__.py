@@ -4,10 +4,15 @@ from importlib.metadata import version as _version
 
 import pymc as _pymc
 
+from pymc_rare import networks
 from pymc_rare.methods.apim import AnnealedPIM
 from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.cross_entropy import CrossEntropy
+from pymc_rare.methods.form import FORM
+from pymc_rare.methods.gbas import GBAS
 from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.monte_carlo import MonteCarlo
+from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.subset import Subset
 from pymc_rare.model.blackbox import blackbox
 from pymc_rare.model.copula import GaussianCopula
@@ -23,9 +28,12 @@ _pymc.sample_rare = sample_rare
 
 __all__ = [
     "ACS",
+    "FORM",
+    "GBAS",
     "AnnealedPIM",
     "Auto",
     "CategoricalGibbs",
+    "CrossEntropy",
     "Estimate",
     "GaussianCopula",
     "IndependentMH",
@@ -34,12 +42,14 @@ __all__ = [
     "LimitingGaussian",
     "ModifiedMetropolis",
     "MonteCarlo",
+    "QuasiMonteCarlo",
     "ReliabilityWarning",
     "Subset",
     "blackbox",
     "diagnose",
     "estimate",
     "exceedance",
+    "networks",
     "register_transport",
     "sample_rare",
     "summary",

@@ -11,14 +11,29 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.methods.apim import AnnealedPIM
 from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.cross_entropy import CrossEntropy
+from pymc_rare.methods.form import FORM
+from pymc_rare.methods.gbas import GBAS
 from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.monte_carlo import MonteCarlo
+from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.settings import Method, check_count, check_positive
 from pymc_rare.methods.study import Request
 from pymc_rare.methods.subset import Subset
 
 METHODS: dict[str, type[Method]] = {
-    method._name: method for method in (Auto, Subset, InteractingPIM, AnnealedPIM, MonteCarlo)
+    method._name: method
+    for method in (
+        Auto,
+        Subset,
+        InteractingPIM,
+        AnnealedPIM,
+        CrossEntropy,
+        FORM,
+        MonteCarlo,
+        QuasiMonteCarlo,
+        GBAS,
+    )
 }
 
 

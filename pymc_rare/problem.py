@@ -67,6 +67,10 @@ class Cells:
     def probabilities(self) -> Array:
         return normal_mass(self.edges[:, :-1], self.edges[:, 1:])
 
+    @cached_property
+    def likeliest(self) -> Array:
+        return self.probabilities.argmax(axis=1)
+
     def only(self, keep: Array) -> "Cells":
         return Cells(self.columns[keep], self.steps[keep])
 
@@ -112,6 +116,10 @@ class Problem(ABC):
     def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
         """Evaluate the limit state. ``memory`` is the cache of black boxes, which this updates."""
 
+    def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
+        """Evaluate the margin alone, which then stands for the score too. That takes at most a call a particle."""
+        return self.evaluate(u, None, memory)
+
     @abstractmethod
     def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
         """Return the log density of the conditioned law relative to the standard normal, less a constant."""
@@ -124,6 +132,10 @@ class Problem(ABC):
         """Return the value of the variable behind each discrete column."""
         return self.cells.states(u)
 
-    def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array] | None:
-        """Return the margin, or each particle's given branch, with its gradient; None if there is none."""
-        return None
+    @property
+    def differentiable(self) -> bool:
+        return False
+
+    def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array]:
+        """Return the margin, or the gap of each particle's given branch, with its gradient."""
+        raise NotImplementedError

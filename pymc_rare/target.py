@@ -114,6 +114,7 @@ class Target:
     frame: Frame | None = None
     calibration: Calibration | None = None
     group: int | None = None  #: If set, follow only this group of branches.
+    plain: bool = False  #: Whether to skip the score.
 
     @property
     def problem(self) -> Problem:
@@ -122,6 +123,11 @@ class Target:
     @property
     def rng(self) -> np.random.Generator:
         return self.context.rng
+
+    @property
+    def room(self) -> int:
+        ledger = self.context.ledger
+        return max(0, ledger.limit - ledger.spent) if self.plain else self.context.room
 
     @property
     def weighted(self) -> bool:
@@ -152,7 +158,12 @@ class Target:
         ledger = self.context.ledger
         log_weight = self.log_weight(v) if log_weight is None else log_weight
         if self.group is None:
-            found = self.problem.evaluate(self.outward(v), self.calibration, ledger.memory)
+            u, problem = self.outward(v), self.problem
+            found = (
+                problem.evaluate_plain(u, ledger.memory)
+                if self.plain
+                else problem.evaluate(u, self.calibration, ledger.memory)
+            )
             ledger.charge(len(v), found.calls)
             return Population(v, found.score, found.margin, log_weight, found.kept, root)
         assert self.problem.branches is not None and self.calibration is not None
@@ -168,3 +179,13 @@ class Target:
         gaps, calls = self.problem.gaps(self.outward(v), self.context.ledger.memory)
         self.context.ledger.charge(len(v), calls)
         return np.where(np.isnan(gaps), np.inf, gaps)
+
+    def gradient(self, v: Array, branch: Array | None) -> tuple[Array, Array]:
+        """Return the margin or a branch's gap, with its gradient. The gradient counts as two calls more."""
+        value, slope = self.problem.gradient(self.outward(v), branch)
+        self.context.ledger.charge(len(v), 3 * len(v))
+        if (frame := self.frame) is not None:
+            slope[:, frame.columns] = (
+                slope[:, frame.columns] @ frame.factor * np.cosh(frame.warp * v[:, frame.columns])
+            )
+        return value, slope

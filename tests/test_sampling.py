@@ -17,7 +17,7 @@ from scipy import stats
 import pymc_rare as pmr
 from pymc_rare.model import compiler
 
-METHODS = ["auto", "subset", "ipim", "apim", "mc"]
+METHODS = ["auto", "subset", "ipim", "apim", "cross_entropy", "mc", "qmc"]
 
 
 @pytest.fixture
@@ -60,8 +60,9 @@ def test_certain_event(x, method):
     "event", [lambda x: 1 + x**2 < 0, lambda x: pt.maximum(1, 3 - x)], ids=["impossible", "plateau"]
 )
 def test_no_failure(x, event, method):
-    with pytest.warns(pmr.ReliabilityWarning, match="No failure was reached"):
+    with pytest.warns(pmr.ReliabilityWarning) as caught:
         result = sample(event(x), method=method)
+    assert "No failure was reached" in str(caught[0].message)
     found = pmr.estimate(result)
     assert (found.probability, found.cov, found.converged, found.beta) == (0, np.inf, False, np.inf)
     assert found.interval[0] == 0 < found.interval[1] < 0.01

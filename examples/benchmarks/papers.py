@@ -104,7 +104,7 @@ def frame():
 def uncertain_excitation():
     """Au and Patelli, section 4.3, with a barrier that gives about 1e-3."""
     force = pt.sqrt(pm.Exponential("psd", scale=1e-3) / 0.1) * pm.Normal("noise", shape=200)
-    return 0.045 - pt.abs(0.05 * p.impulse_response(200) @ force).max()
+    return 0.032 - pt.abs(0.05 * p.impulse_response(200) @ force).max()
 
 
 def au_patelli(seeds):

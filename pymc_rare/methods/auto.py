@@ -1,24 +1,308 @@
-"""The default method."""
+"""The default method: learn a proposal, and use it only if it passes every check.
 
-from dataclasses import dataclass
+A short splitting run finds failures, a search from many starts finds design points, and trial batches refine a
+mixture fitted to both. A model with only discrete variables climbs a ``Ladder`` instead. The chains then run
+importance sampling with the proposal fixed, or splitting if it could not be trusted. Nothing that informed the
+choice enters the estimate.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from pymc_rare.arrays import Array, effective_size, resample
+from pymc_rare.methods.curve import Curve
+from pymc_rare.methods.design import DesignSearch
+from pymc_rare.methods.importance.adapting import Adapting, Fit
+from pymc_rare.methods.importance.cuts import CutSearch
+from pymc_rare.methods.importance.fitting import FULL_RANK
+from pymc_rare.methods.importance.ladder import Ladder
+from pymc_rare.methods.importance.mixture import Mixture
+from pymc_rare.methods.importance.weighing import Weighing
+from pymc_rare.methods.run import Run
 from pymc_rare.methods.schedules import Adaptive
 from pymc_rare.methods.settings import Method
+from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.study import Study
-from pymc_rare.methods.subset import AdaptiveStudy, Subset
+from pymc_rare.methods.subset import Subset
+from pymc_rare.methods.task import Sized, Task, block_size
+from pymc_rare.problem import Problem
+from pymc_rare.target import Frame
+
+#: Without ``max_calls``, the work is planned for this many calls per draw.
+CALLS_PER_DRAW = 5
+#: Shares of the planned calls: a level of the pilot, the design point search, a trial batch, the
+#: search for cut sets, and a whole ladder.
+LEVEL_SHARE, SEARCH_SHARE, TRIAL_SHARE, CUT_SHARE, LADDER_SHARE = 0.025, 0.2, 0.06, 0.35, 0.45
+#: A proposal needs this many effective failures in its trials.
+FEWEST_EFFECTIVE = 12
+#: In this many dimensions, the broad part of a proposal reaches every mode by chance.
+FEW_COLUMNS = 2
+#: The most that the checks for missed modes may find unaccounted for.
+UNEXPLAINED = 0.03
+
+
+def splitting_inefficiency(probability: float) -> float:
+    """Return the calls times cov² that splitting usually needs: about three times the ideal."""
+    return min(1 / probability, 3 * (np.log(probability) / np.log(0.2032)) ** 2 * (1 - 0.2032) / 0.2032 + 10)
 
 
 @dataclass(kw_only=True)
-class AutoStudy(AdaptiveStudy):
+class AutoStudy(Study):
+    scout: Run | None = None  #: The splitting pilot's estimate.
+    cost: float = 0.0  #: What that took per particle.
+    frame: Frame | None = None
+    adapting: Adapting | None = None  #: Ready to start, while design points are sought.
+    cuts: CutSearch | None = None
+    early: Array | None = (
+        None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
+    )
+    doubt: str = ""  #: Why no proposal can be trusted.
+    proposal: Mixture | None = None
+    variance: float = 0.0  #: The proposal's, per draw.
+
+    allowance: float = 0.0  #: The relative error due to cut sets that were not found.
+
     uses_all = True
+
+    @property
+    def planned(self) -> int:
+        return self.request.max_calls or CALLS_PER_DRAW * self.request.draws * self.request.chains
+
+    @property
+    def is_splitting(self) -> bool:
+        return self.cuts is None or self.proposal is None
+
+    def _share(self, share: float, least: int, most: int) -> int:
+        return int(np.clip(share * self.planned, least, most))
+
+    def _limited(self, task: Task, share: float) -> Task:
+        """Give the pilot a task with a share of the planned calls, but never most of what is left."""
+        self.assign(self.pilot, task, self.request.draws, 1.0)
+        self.pilot.ledger.limit = self.pilot.ledger.spent + int(min(share * self.planned, 0.6 * self.left))
+        return task
+
+    def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
+        if (
+            finished is None
+            and len(problem.cells) == problem.dim
+            and not len(problem.informed)
+            and self.planned >= 2000
+        ):
+            return self._limited(CutSearch(), CUT_SHARE)
+        if isinstance(finished, CutSearch):
+            self.cuts, listed = finished, finished.unfound < 0.05
+            batch, forcing = self._share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
+            return self._limited(Ladder(batch=batch, rounds=2, cuts=forcing, listed=listed), LADDER_SHARE)
+        if isinstance(finished, Splitting):
+            return self._after_scout(problem, finished)
+        if isinstance(finished, DesignSearch):
+            return self._after_search(problem, finished)
+        if isinstance(finished, Fit):
+            self._judge(problem, finished)
+            if self.proposal is not None or self.scout is not None:
+                return None
+        size = min(self._share(LEVEL_SHARE, 100, 2000), max(200, block_size(problem.dim)))
+        task = replace(
+            self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, thrifty=True)), early=()
+        )
+        return self.assign(self.pilot, task, self.request.draws * self.request.chains, 1.0)
+
+    def _splitting(self, problem: Problem, size: int, schedule: Adaptive) -> Splitting:
+        return Splitting(
+            size=size,
+            schedule=schedule,
+            kernel=self.kernel,
+            calibration=self.calibration,
+            tempering=self.tempering(problem),
+        )
+
+    def _after_scout(self, problem: Problem, scout: Splitting) -> Task | None:
+        run = scout.outcome()
+        self.cost = sum(level.calls for level in scout.levels) / scout.size
+        if (
+            run is None
+            or run.failures is None
+            or run.stop
+            or self.left < max(1.5 * self.cost * scout.size, 200)
+        ):
+            self.reason = (
+                "Only the splitting pilot ran: it reached no failure, or left too few calls for more."
+            )
+            self.chains[0].task = scout
+            return None
+        self.scout, self.frame, self.notes = (
+            replace(run, failures=None),
+            scout.frame,
+            (*self.notes, *run.notes),
+        )
+        if run.probability > 0.05:
+            self.doubt = "failure is common enough to need none"
+        if self.doubt:
+            return None
+        assert scout.seeds is not None and scout.early is not None
+        self.early = np.concatenate(scout.early) if problem.dim > FEW_COLUMNS else None
+        failures = scout.seeds.u[scout.seeds.margin <= 0]
+        worth = min(len(failures) / 3, 2 * effective_size(np.bincount(run.failures.particles.root)) + 4)
+        batch = self._share(TRIAL_SHARE, 100, 3000)
+        self.adapting = Adapting(batch=batch, rounds=3, frame=self.frame, pilot=failures, pilot_worth=worth)
+        cells = (
+            problem.cells.columns
+            if self.frame is None
+            else np.setdiff1d(problem.cells.columns, self.frame.columns)
+        )
+        columns = np.setdiff1d(np.arange(problem.dim), cells)
+        if not len(columns):
+            return self._adapt()
+        # Failures first; then draws from the prior, which know nothing of the modes that the pilot lost.
+        count = min(2000, block_size(problem.dim) // 10, max(40, self.planned // 50))
+        starts = self.pilot.rng.standard_normal((count, problem.dim))
+        starts[:4] = failures[resample(np.ones(len(failures)), 4, self.pilot.rng)]
+        search = DesignSearch(
+            columns=columns,
+            starts=starts,
+            frame=self.frame,
+            tolerance=0.15,
+            iterations=12,
+            units=self.calibration.units if self.calibration else 1.0,
+            typical=float(np.median(np.abs(scout.dropped[0].margin))),
+            step=0.01,
+            distinct=0.7,
+        )
+        return self._limited(search, SEARCH_SHARE)
+
+    def _after_search(self, problem: Problem, search: DesignSearch) -> Task | None:
+        assert self.adapting is not None
+        if search.settled >= 0.9 and search.fresh <= 0.15 and len(search.columns) == problem.dim:
+            self.early = None
+        elif search.settled >= 0.5 and search.fresh > 0.15 and len(search.columns) > FULL_RANK:
+            self.doubt = "the search for ways to fail was still finding new ones when its calls ran out"
+            return None
+        found = [x for x in (search.gradients, search.normals) if x is not None]
+        gradients = np.concatenate(found) if found else None
+        self.adapting = replace(self.adapting, gradients=gradients, shifts=search.shifts())
+        return self._adapt()
+
+    def _adapt(self) -> Task:
+        task, self.adapting = self.adapting, None
+        assert task is not None
+        return self.assign(self.pilot, task, self.request.draws, 0.5)
+
+    def _judge(self, problem: Problem, fit: Fit) -> None:
+        """Accept the proposal, or say why not."""
+        trials = [trial for trial in fit.trials[-2:] if trial.probability]
+        if fit.proposal is None or not trials:
+            self.doubt = "its trial draws did not reach failure"
+            return
+        probability = float(np.mean([trial.probability for trial in trials]))
+        variance, effective = trials[-1].variance, sum(trial.effective for trial in trials)
+        # After a ladder, splitting would have to start afresh with what is left, so it must be clearly better.
+        slack = 4 if isinstance(fit, Ladder) else 1
+        if effective < FEWEST_EFFECTIVE / slack:
+            self.doubt = f"its trial weights collapsed to {effective:.0f} effective draws"
+        elif variance > slack * splitting_inefficiency(min(probability, 0.5)) / 2 and probability < 0.05:
+            self.doubt = "its trial weights varied so much that splitting does as well"
+        elif self.scout and probability * (1 + 3 / np.sqrt(effective)) < self.scout.interval[0] / 1.5:
+            self.doubt = (
+                f"its trials gave {probability:.2g}, where the pilot gave {self.scout.probability:.2g}"
+            )
+        elif (share := self._unexplained(problem, fit, probability)) > self._tolerance(
+            problem, fit, probability
+        ):
+            self.doubt = f"it may miss ways of failing that hold {min(share, 1):.0%} of the probability"
+        else:
+            self.proposal, self.variance = fit.proposal, variance
+            self.reason = (
+                f"Importance sampling from a mixture of {fit.proposal.size} components, whose trials had a relative "
+                f"variance of {variance:.3g} per call, against about {splitting_inefficiency(probability):.0f} for splitting."
+            )
+
+    def _tolerance(self, problem: Problem, fit: Fit, probability: float) -> float:
+        """Return how much may be unaccounted for.
+
+        What unfound cut sets may add goes into the error bar, so it only has to be less than splitting's error.
+        """
+        if not isinstance(fit, Ladder):
+            return UNEXPLAINED
+        too_flat_for_splitting = fit.idle > 0 and not problem.smoothed
+        return (
+            np.inf
+            if too_flat_for_splitting
+            else np.sqrt(splitting_inefficiency(probability) / max(self.left, 1))
+        )
+
+    def _unexplained(self, problem: Problem, fit: Fit, probability: float) -> float:
+        """Estimate the share of the probability in modes that the proposal lacks, from draws that it never saw."""
+        assert fit.proposal is not None
+        parts, shares = fit.proposal.parts, fit.proposal.shares
+        if self.cuts is not None and isinstance(fit, Ladder):
+            general = Mixture(parts[:-1], shares[:-1]) if fit.cuts else fit.proposal
+            self.allowance = (
+                self.cuts.allowance(problem.cells, general, min(self.left, self.planned / 2) + 1)
+                / probability
+            )
+            return self.allowance
+        if self.early is None:
+            return 0.0
+        # Particles that led early should already lean towards some component, more than half of the prior does.
+        leaning = replace(parts[0], factors=None).log_ratio
+        middle = np.median(
+            leaning(self.pilot.rng.standard_normal((min(500, block_size(problem.dim)), problem.dim)))
+        )
+        return 2 * float(np.mean(leaning(self.early) < middle))
+
+    def first_size(self, problem: Problem) -> int:
+        request, share = self.request, self.left / len(self.chains)
+        if self.proposal is not None:
+            wanted = max(request.draws, (self.planned - self.calls) / len(self.chains))
+            if request.target_cov is not None:
+                wanted = max(500, 1.1 * self.variance / request.target_cov**2 / len(self.chains))
+            return int(min(wanted, share))
+        if self.scout is None:
+            return 0
+        self.reason = f"Subset simulation, since no proposal could be trusted: {self.doubt}."
+        affordable = int(share / max(self.cost, 1.0))
+        return max(
+            2, affordable if request.max_calls and not request.target_cov else min(request.draws, affordable)
+        )
+
+    def largest_block(self, problem: Problem) -> int:
+        return min(block_size(problem.dim), 20_000) if self.proposal else super().largest_block(problem)
+
+    def main_task(self, problem: Problem, size: int) -> Sized:
+        if self.proposal is not None:
+            return Weighing(size=size, proposal=self.proposal, frame=self.frame)
+        assert self.scout is not None
+        expected = (self.estimate() or self.scout).probability
+        return self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, expected=expected))
+
+    def estimate(self) -> Run | None:
+        run = super().estimate()
+        if run is None or self.proposal is None:
+            return run
+        run = replace(run, variance=run.variance + self.allowance**2)
+        if self.scout is None:
+            return run
+        notes = run.notes
+        if run.interval[1] < self.scout.interval[0] / 2 and self.scout.concentration < 0.25:
+            notes += (
+                f"Importance sampling gives far less than the splitting pilot's {self.scout.probability:.2g}, so it may "
+                "miss a way of failing. Compare with method='subset'.",
+            )
+        return replace(
+            run, notes=notes, bound=self.scout.interval[1], curve=Curve.spliced(run.curve, self.scout.curve)
+        )
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Subset simulation that uses all of ``max_calls``."""
+    """Importance sampling where a proposal can be learned and trusted, and splitting elsewhere.
+
+    The attribute ``reason`` of the result's ``reliability`` group says which, and why.
+    """
 
     _name = "auto"
 
     def _study(self, **shared: Any) -> Study:
-        return AutoStudy(schedule=Adaptive(Subset.p0, Subset.tol), **shared)
+        return AutoStudy(**shared)

@@ -60,6 +60,16 @@ class Curve:
         return Curve(*(column[rows] for column in vars(self).values()))
 
     @staticmethod
+    def spliced(near: "Curve | None", far: "Curve | None") -> "Curve | None":
+        """Follow an importance-sampling curve up from 0 while many draws support it, and then a pilot's."""
+        if near is None or far is None:
+            return near
+        weak = near.threshold[(near.threshold > 0) & (near.variance > 0.1**2)]
+        near = near[near.threshold < weak.min(initial=np.inf)]
+        far = far[(far.threshold > near.threshold[-1]) & (far.probability >= near.probability[-1])]
+        return Curve(*map(np.append, vars(near).values(), vars(far).values()))
+
+    @staticmethod
     def pool(curves: Sequence["Curve"], weights: Array) -> "Curve":
         """Average independent curves with weights that sum to one."""
         grid = np.unique(np.concatenate([curve.threshold for curve in curves]))

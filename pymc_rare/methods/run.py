@@ -10,6 +10,9 @@ from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.uncertainty import binomial_interval, from_concentration, log_interval
 from pymc_rare.population import Population
 
+#: How many of the largest importance weights a run keeps, to judge their tail.
+LARGEST_WEIGHTS = 300
+
 
 @dataclass(frozen=True)
 class Level:
@@ -52,6 +55,8 @@ class Run:
     levels: tuple[Level, ...] = ()
     curve: Curve | None = None
     failures: Failures | None = None
+    largest: Array | None = None  #: The largest importance weights, rising.
+    exact: tuple[float, float] | None = None  #: The interval, if the method has its own.
 
     @property
     def cov(self) -> float:
@@ -59,6 +64,8 @@ class Run:
 
     @property
     def interval(self) -> tuple[float, float]:
+        if self.exact is not None:
+            return self.exact
         if self.binomial:
             return binomial_interval(round(self.probability * self.size), self.size)
         if self.probability == 0:
@@ -81,7 +88,9 @@ def pool(runs: Sequence[Run]) -> Run:
     variance = float(shares**2 @ [run.variance for run in runs])
     curves = [(run.curve, run.size) for run in runs if run.curve is not None]
     sizes = np.array([size for _, size in curves], dtype=float)
+    largest = [run.largest for run in runs if run.largest is not None]
     return Run(
+        largest=np.sort(np.concatenate(largest))[-LARGEST_WEIGHTS:] if largest else None,
         probability=probability,
         variance=from_concentration(concentration, int(size)) if independent else variance,
         concentration=concentration,

@@ -17,6 +17,7 @@ class Adaptive:
     reuse_seeds: bool = True  #: Whether a seed counts as the first state of its own chain.
     given: tuple[float, ...] = ()  #: Thresholds to use instead of quantiles, ending in 0.
     expected: float = 0.0  #: A rough probability, if known; levels then shrink to fit the budget.
+    thrifty: bool = False  #: Whether levels shrink as the budget does, when their number is not known.
     floor: float = 1e-300  #: Give up below this probability.
     effort: float = np.inf  #: Give up when a level has grown by this factor.
 
@@ -40,7 +41,7 @@ class Adaptive:
 
     def level_size(self, size: int, mass: float, room: int) -> int:
         if not self.expected:
-            return size
+            return int(min(size, max(30, room / 12))) if self.thrifty else size
         left = max(1.0, np.log(self.expected / mass) / np.log(self.p0) + 0.5)
         return int(min(size, max(20, room / ((1 - self.p0) * left + 0.25))))
 

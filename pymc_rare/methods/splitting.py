@@ -88,6 +88,7 @@ class Splitting(Sized):
     levels: tuple[Level, ...] = ()
     kernels: tuple[Kernel, ...] = ()  #: As tuned at the end of each level.
     dropped: tuple[Dropped, ...] = ()
+    early: tuple[Array, ...] | None = None  #: If a tuple, it collects the seeds of the first two levels.
     bound: float = 1.0
     stop: str = ""
     notes: tuple[str, ...] = ()
@@ -243,7 +244,8 @@ class Splitting(Sized):
     def _extended(self, context: Context, level: OpenLevel) -> Self:
         """Add particles to a level of which too few pass: as many as should make up the lack."""
         assert isinstance(self.schedule, Adaptive)
-        lack = self.schedule.fewest_seeds(level.planned) - len(level.passed)
+        # Aiming a little high saves batches, and the bias of stopping on the very particle that completes the count.
+        lack = 1.15 * self.schedule.fewest_seeds(level.planned) - len(level.passed)
         wanted = min(
             level.count * lack / max(len(level.passed), 1), level.count, block_size(context.problem.dim)
         )
@@ -287,6 +289,7 @@ class Splitting(Sized):
             kernels=(*self.kernels, self.kernel),
             dropped=(*self.dropped, replace(level.dropped, unit=unit)),
             bound=self._bound(level),
+            early=self.early if self.early is None else (*self.early, level.passed.u)[:2],
         )
 
     def _bound(self, level: OpenLevel) -> float:

@@ -5,11 +5,11 @@ independently, and they get further rounds until the target or the budget is rea
 generator and its own share of the budget, so the result does not depend on where or in what order they run.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.methods.calibrating import Calibrating, uncalibrated
 from pymc_rare.methods.run import Run, extend, pool
@@ -64,7 +64,7 @@ class Chain:
 
 
 @dataclass(kw_only=True)
-class Study(ABC):
+class Study:
     """A method at work. A subclass says what the pilot and the chains do."""
 
     request: Request
@@ -76,13 +76,22 @@ class Study(ABC):
     reason: str = ""  #: What the method chose to do and why, in words.
     notes: tuple[str, ...] = ()
     interrupted: bool = False
+    design: tuple[Array, Array, Array] | None = (
+        None  #: Design points, their normals and their reliability indices.
+    )
 
     #: Whether the method spends all of ``max_calls``, moves particles, and goes on after finding nothing.
     uses_all, moves, persists = False, True, False
+    #: Whether a chain without failures is only a small sample, and no sign of trouble.
+    independent_chains = False
 
-    @abstractmethod
     def main_task(self, problem: Problem, size: int) -> Sized:
-        """Return the task that a chain runs with this many particles."""
+        """Return the task that every chain runs with this many particles."""
+        raise NotImplementedError
+
+    def calibrates(self, problem: Problem) -> bool:
+        """Tell whether the method follows the score, whose branches must then be put on one scale."""
+        return self.moves
 
     def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
         """Learn from the pilot's last task, and return its next one, or None to let the chains start."""
@@ -100,6 +109,11 @@ class Study(ABC):
         )
 
     @property
+    def is_splitting(self) -> bool:
+        """Whether the estimate comes from following the score, which a rare discrete state can jump past."""
+        return self.moves
+
+    @property
     def calls(self) -> int:
         return sum(chain.ledger.calls for chain in (self.pilot, *self.chains))
 
@@ -108,6 +122,9 @@ class Study(ABC):
         """What remains of the budget."""
         spent = sum(chain.ledger.spent for chain in (self.pilot, *self.chains))
         return max(0, (self.request.max_calls or max(DEFAULT_TOTAL, 10**4 * self.request.draws)) - spent)
+
+    def chain_runs(self) -> list[Run | None]:
+        return [chain.run for chain in self.chains]
 
     def estimate(self) -> Run | None:
         runs = [chain.run for chain in self.chains if chain.run is not None]
@@ -126,7 +143,7 @@ class Study(ABC):
         finished, self.pilot.task = self.pilot.task, None
         if self.phase == "start":
             self.phase, self.calibration = "pilot", uncalibrated(problem)
-            if self.calibration is not None and self.moves:
+            if self.calibration is not None and self.calibrates(problem):
                 task = Calibrating(calibration=self.calibration, tempering=self.tempering(problem))
                 self.assign(self.pilot, task, self.request.draws, CALIBRATION_SHARE)
                 return True
@@ -139,17 +156,20 @@ class Study(ABC):
             for chain in self.chains:
                 chain.ledger.memory = dict(self.pilot.ledger.memory)
             if size := self.first_size(problem):
-                return self._start_round(problem, size)
+                return self.start_round(problem, size)
+            self.phase = "report"
         for chain in self.chains:
             chain.collect(self.request.draws)
         if self.phase == "main":
             if size := self.next_size(problem):
-                return self._start_round(problem, size)
+                return self.start_round(problem, size)
+            self.phase = "report"
+        if self.phase == "report":
             self.phase = "draws"
             return self._start_spreading()
         return False
 
-    def _start_round(self, problem: Problem, size: int) -> bool:
+    def start_round(self, problem: Problem, size: int) -> bool:
         task = Blocks.of(self.main_task(problem, size), self.largest_block(problem), self.request.draws)
         for chain in self.chains:
             self.assign(chain, task, size, 1 / len(self.chains))

@@ -43,3 +43,28 @@ def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
     """Return the exact interval of Clopper and Pearson."""
     lower = special.betaincinv(hits, trials - hits + 1, _TAIL) if hits else 0.0
     return float(lower), float(special.betainccinv(hits + 1, trials - hits, _TAIL)) if hits < trials else 1.0
+
+
+def pareto_shape(largest: Array) -> float:
+    """Estimate the shape k of a generalised Pareto tail from rising weights (Zhang and Stephens, 2009).
+
+    The weights have no variance if k > 0.5, and their mean is unreliable if k > 0.7 (Vehtari et al., 2024).
+    """
+    x = (largest[1:] - largest[0]) / largest[-1] if len(largest) else largest
+    if len(x) < 15 or x[len(x) // 4] <= 0:
+        return np.nan
+    grid = 30 + int(np.sqrt(len(x)))
+    rates = 1 / x[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * x[len(x) // 4])
+    shapes = np.log1p(-rates[:, None] * x).mean(axis=1)
+    rate = special.softmax(len(x) * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    return float(np.log1p(-rate * x).mean())
+
+
+def disagreement(probability: Array, cov: Array, lineages: Array) -> bool:
+    """Tell whether chains differ by more than their error bars allow, at a false alarm rate of 1 in 1,000."""
+    known = (probability > 0) & np.isfinite(cov) & (cov > 0)
+    if known.sum() < 2:
+        return False
+    x, precision = np.log(probability[known]), cov[known] ** -2.0
+    statistic = precision @ (x - precision @ x / precision.sum()) ** 2 / (len(x) - 1)
+    return bool(special.fdtrc(len(x) - 1, max(1.0, (lineages[known] - 1).sum()), statistic) < 1e-3)

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.columns import Columns
-from pymc_rare.model.graphs import cut_loose, operations, substitute, typical
+from pymc_rare.model.graphs import cut_loose, is_opaque, operations, substitute, typical
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
 from pymc_rare.model.numeric.registry import Function
@@ -28,14 +28,30 @@ class Graphs:
     variables: dict[str, Variable]  #: What the result reports.
     inputs: dict[str, Variable]  #: The free variables under the event.
     score: Variable | None = None  #: None where the margin serves.
+    shortcuts: dict[Variable, Variable] = field(
+        default_factory=dict
+    )  #: Costly values that the score gives free.
     gaps: Variable | None = None
     branches: Branches | None = None
     calibration: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``Calibration``.
-    kept: dict[Variable, Variable] = field(default_factory=dict)  #: Costly values, and how each is obtained.
+    kept: list[Variable] = field(default_factory=list)  #: Costly values, which particles carry with them.
 
 
 def _flat(arrays: Sequence[Array], n: int) -> Array:
     return np.concatenate([np.zeros((n, 0)), *(a.reshape(n, -1) for a in arrays)], axis=1)
+
+
+def _boxes(outputs: Sequence[Variable]) -> list[Any]:
+    return [op for op in operations(outputs) if hasattr(op, "run_in_session")]
+
+
+def _linked(
+    inputs: list[Variable], shared: list[Variable], outputs: list[Variable], options: Mapping[str, Any] | None
+) -> Program:
+    """Let PyTensor compile a graph if the user asks, unless black boxes, which count their calls, are in it."""
+    if options and not _boxes(outputs):
+        return LinkedProgram(inputs + shared, outputs, len(shared), options)
+    return Program(inputs + shared, outputs)
 
 
 class CompiledProblem(Problem):
@@ -59,13 +75,13 @@ class CompiledProblem(Problem):
         self.branches, self.kept_shapes = graphs.branches, [x.type.shape for x in graphs.kept]
         self.spread: Function | None = None
         weights = [] if graphs.log_weight is None else [graphs.log_weight]
-        outputs = [graphs.margin, *([graphs.score] if self.smoothed else []), *graphs.kept.values()]
-        inputs = columns.inputs + graphs.calibration
-        self._limit_state = Program(inputs, outputs)
+        outputs = [graphs.margin, *graphs.kept]
+        self._plain = self._limit_state = _linked(columns.inputs, [], outputs, compile_kwargs)
+        if self.smoothed:
+            outputs = substitute([graphs.margin, graphs.score, *graphs.kept], graphs.shortcuts)
+            self._limit_state = _linked(columns.inputs, graphs.calibration, outputs, compile_kwargs)
         self._weight = Program(columns.inputs, weights)
-        self.boxes = [op for op in operations(outputs) if hasattr(op, "run_in_session")]
-        if compile_kwargs and not self.boxes:
-            self._limit_state = LinkedProgram(inputs, outputs, len(graphs.calibration), compile_kwargs)
+        self.boxes = _boxes(outputs)
         self._bisections = [op.most_calls for op in dict.fromkeys(self.boxes) if hasattr(op, "most_calls")]
         self.most_calls = sum(self._bisections) + len(set(self.boxes)) if self._bisections else 1
         self.informed = columns.read_by(weights)
@@ -75,27 +91,39 @@ class CompiledProblem(Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
-        programs = {name: vars(self)[name] for name in ("_limit_state", "_weight")}
+        programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "_weight")}
         return programs | {"_report": self._report} | vars(self) | {"spread": None}
 
-    def _calls(self, n: int, session: Session) -> int:
-        if not self.boxes:
-            return n
-        return session.calls if self._bisections else min(n, session.calls)
-
     def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
+        if not self.smoothed or not len(u):
+            return self.evaluate_plain(u, memory)
+        n, session = len(u), Session(memory, spread=self.spread)
+        arrays = [] if calibration is None else [calibration.units, calibration.knots, calibration.scores]
+        margin, score, *rest = self._limit_state(
+            self.columns.split(u) + [a[None] for a in arrays], n, session
+        )
+        kept = self._checked(u, margin + 0 * np.sign(score), _flat(rest, n))
+        # The event as written decides; smoothing only guides.
+        score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
+        return Evaluation(margin, score, kept, session.calls if self._bisections else self._calls(n, session))
+
+    def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
         n, session = len(u), Session(memory, spread=self.spread)
         if not n:
             width = sum(int(np.prod(shape)) for shape in self.kept_shapes)
             return Evaluation(np.zeros(0), np.zeros(0), np.zeros((0, width)), 0)
-        arrays = [] if calibration is None else [calibration.units, calibration.knots, calibration.scores]
-        margin, *rest = self._limit_state(self.columns.split(u) + [a[None] for a in arrays], n, session)
-        score, kept = (rest[0], _flat(rest[1:], n)) if self.smoothed else (margin, _flat(rest, n))
-        if (undefined := np.isnan(margin) | np.isnan(score)).any():
+        margin, *rest = self._plain(self.columns.split(u), n, session)
+        return Evaluation(
+            margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session)
+        )
+
+    def _calls(self, n: int, session: Session) -> int:
+        return min(n, session.calls) if self.boxes else n
+
+    def _checked(self, u: Array, margin: Array, kept: Array) -> Array:
+        if (undefined := np.isnan(margin)).any():
             raise self._nan_error(u[undefined][:1], kept[undefined][:1])
-        if self.smoothed:  # The event as written decides; smoothing only guides.
-            score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
-        return Evaluation(margin, score, kept, self._calls(n, session))
+        return kept
 
     def _nan_error(self, u: Array, kept: Array) -> ValueError:
         values = self._values(self._program_for(self.graphs.inputs), u, np.zeros((1, self.idle.dim)), kept)
@@ -156,12 +184,13 @@ class CompiledProblem(Problem):
         assert self.graphs.gaps is not None
         return self._differentiated(self.graphs.gaps[branch], [branch])
 
-    def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array] | None:
+    @property
+    def differentiable(self) -> bool:
+        return self._margin_gradient is not None
+
+    def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array]:
         program = self._margin_gradient if branch is None else self._branch_gradient
-        if program is None:
-            return None
-        if not len(u):
-            return np.zeros(0), u
+        assert program is not None
         value, *slopes = program(self.columns.split(u) + ([] if branch is None else [branch]), len(u))
         return value, _flat(slopes, len(u))
 
@@ -185,6 +214,20 @@ class CompiledProblem(Problem):
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """Return the shape and type of each reported variable, without calling a black box."""
         return {name: (typical(x).shape, x.type.dtype) for name, x in self.graphs.variables.items()}
+
+    def report_at(self, u: Array) -> dict[str, Array]:
+        """Compute the reported variables that need no costly function, with all other normals at zero."""
+        cheap = {
+            name: x for name, x in self.graphs.variables.items() if not any(map(is_opaque, operations([x])))
+        }
+        kept = np.zeros((len(u), sum(int(np.prod(shape)) for shape in self.kept_shapes)))
+        return dict(
+            zip(
+                cheap,
+                self._values(self._program_for(cheap), u, np.zeros((len(u), self.idle.dim)), kept),
+                strict=True,
+            )
+        )
 
     def report(self, u: Array, kept: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Compute the reported variables, drawing afresh whatever neither the event nor the data read."""

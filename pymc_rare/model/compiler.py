@@ -88,7 +88,7 @@ def _compile(
             inputs={x.name: value for x, value in zip(free, values[len(reported) :], strict=True)},
         )
         opaque = [node for node in toposort([graphs.margin]) if is_opaque(node.op)]
-        graphs.kept = {out: out for node in opaque for out in node.outputs if size(out) is not None}
+        graphs.kept = [out for node in opaque for out in node.outputs if size(out) is not None]
         unsmoothed = [graphs.margin]
         if smooth:
             unsmoothed = _add_score(graphs, failure, Scores(), notes)
@@ -161,9 +161,7 @@ def _add_score(graphs: Graphs, failure: Variable, scores: Scores, notes: list[st
         replacements, graphs.branches = scores.calibrated(graphs.calibration)
         graphs.gaps = pt.concatenate([branch.gap.ravel() for branch in scores.branches])
     graphs.score, *shortcuts = substitute([score, *scores.shortcuts.values()], replacements)
-    known = dict(zip(scores.shortcuts, shortcuts, strict=True))
-    graphs.margin, *kept = substitute([graphs.margin, *graphs.kept], known)
-    graphs.kept = dict(zip(graphs.kept, kept, strict=True))
+    graphs.shortcuts = dict(zip(scores.shortcuts, shortcuts, strict=True))
     return unsmoothed
 
 

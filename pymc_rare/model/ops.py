@@ -44,6 +44,12 @@ def _batched(node: Apply) -> Function:
     return node.op.batch
 
 
+class Solver(Batched):
+    """A ``Batched`` function whose results are kept with the particles, since it is slow to run again."""
+
+    costly = True
+
+
 class Transport(Batched):
     """The value of a random variable, from its standard normal and its parameters."""
 

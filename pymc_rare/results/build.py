@@ -12,14 +12,14 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, effective_size
-from pymc_rare.methods.run import Level, Run, pool
+from pymc_rare.methods.run import Level, Run
 from pymc_rare.methods.settings import Method
 from pymc_rare.methods.spreading import as_draws
 from pymc_rare.methods.study import Study
-from pymc_rare.methods.uncertainty import log_interval
+from pymc_rare.methods.uncertainty import disagreement, log_interval, pareto_shape
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.population import Population
-from pymc_rare.results.format import FORMAT_VERSION, disagreement
+from pymc_rare.results.format import FORMAT_VERSION
 
 _NOTHING = Run(probability=0.0, variance=0.0, concentration=0.0, bound=1.0, size=0, stop="budget")
 
@@ -55,8 +55,8 @@ def build_result(
     study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str
 ) -> compat.Result:
     """Assemble all groups. This evaluates no limit state."""
-    runs = [chain.run or _NOTHING for chain in study.chains]
-    pooled = pool([run for run in runs if run.size] or [_NOTHING])
+    runs = [run or _NOTHING for run in study.chain_runs()]
+    pooled = study.estimate() or _NOTHING
     label = Labeller(model)
     draws = {
         i: as_draws(r.failures, study.request.draws, study.chains[i].rng)
@@ -69,6 +69,8 @@ def build_result(
         method=method._name, settings=json.dumps(method._values(), default=_plain), step=step
     )
     groups["levels"] = _levels(runs, pooled)
+    if study.design is not None:
+        groups |= _design(*study.design, problem, label)
     for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
         if data:
             groups[name] = label(data, {})
@@ -110,6 +112,27 @@ def _draws(
     return {"posterior": label(values, leading), "sample_stats": stats_group}
 
 
+def _design(
+    points: Array, normals: Array, beta: Array, problem: CompiledProblem, label: Labeller
+) -> dict[str, xr.Dataset]:
+    """Make the groups of FORM: the variables at each design point, and their shares of its squared normal."""
+    leading = {"point": np.arange(len(points))}
+    shares = {}
+    for name, (shape, _) in problem.layout().items():
+        if len(columns := problem.columns.of(name)):
+            squares = normals[:, columns] ** 2
+            shares[name] = (
+                squares.reshape(len(points), *shape)
+                if len(columns) == np.prod(shape)
+                else squares.sum(axis=1)
+            )
+    groups = {
+        "design_points": label(problem.report_at(points), leading),
+        "importance_factors": label(shares, leading),
+    }
+    return {name: group.assign_coords(beta=("point", beta)) for name, group in groups.items()}
+
+
 def _reliability(
     study: Study, problem: CompiledProblem, runs: Sequence[Run], pooled: Run, draws: Mapping[int, Population]
 ) -> xr.Dataset:
@@ -118,13 +141,20 @@ def _reliability(
     probabilities, covs = np.array([run.probability for run in runs]), np.array([run.cov for run in runs])
     lineages = np.array([1 / run.concentration if run.concentration else 0.0 for run in (*runs, pooled)])
     interval, cov = pooled.interval, pooled.cov
-    if disagreement(probabilities, covs, lineages[:-1]):
-        interval = (intervals[:, 0].min(), intervals[:, 1].max())
+    # Where roots are independent, a chain without failures is only a small sample, and no sign of trouble.
+    missed = (
+        0
+        if pooled.independent or study.independent_chains
+        else sum(run.size > 0 and not run.probability for run in runs)
+    )
+    disagree = not (pooled.binomial or pooled.exact) and disagreement(probabilities, covs, lineages[:-1])
+    if disagree:
+        interval = (intervals[probabilities > 0, 0].min(), intervals[probabilities > 0, 1].max())
         cov = max(cov, probabilities.std(ddof=1) / np.sqrt(len(runs)) / pooled.probability)
-    elif pooled.probability and not pooled.independent and not probabilities.all():
-        interval = (interval[0], max(interval[1], intervals[:, 1].max()))
+    elif pooled.probability and missed:
+        interval = (interval[0], max(run.interval[1] for run in (pooled, *runs) if run.size))
     stop = "interrupt" if study.interrupted else pooled.stop
-    reached = pooled.probability > 0 and (pooled.independent or probabilities.all())
+    reached = pooled.probability > 0 and not missed
     met = request.target_cov is None or cov <= request.target_cov
     shares = np.diff(np.linspace(0, study.pilot.ledger.calls, len(runs) + 1).round()).astype(int)
     variables = {
@@ -133,6 +163,20 @@ def _reliability(
         "cov": ((), cov),
         "calls": ((), study.calls),
         "converged": ((), bool(reached and met and not stop)),
+        "chains_disagree": ((), disagree),
+        "missed_chains": ((), missed),
+        "pareto_k": (
+            (),
+            np.nan
+            if pooled.largest is None
+            else pareto_shape(pooled.largest[-int(3 * np.sqrt(pooled.size)) :]),
+        ),
+        "largest_share": (
+            (),
+            pooled.largest[-1] / pooled.size / pooled.probability
+            if pooled.largest is not None and pooled.probability
+            else np.nan,
+        ),
         "lineages": ((), lineages[-1]),
         "effective_draws": (
             (),
@@ -148,7 +192,7 @@ def _reliability(
     hidden = [
         name
         for name, jump in problem.jumps.items()
-        if study.moves and jump * visits < 5 and jump > 0.05 * pooled.probability
+        if study.is_splitting and jump * visits < 5 and jump > 0.05 * pooled.probability
     ]
     notes = [*problem.notes, *study.notes, *pooled.notes] + [
         f"'{name}' has a state too rare to come up by chance in this run, and the event could not be smoothed in "

@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_rare import compat
-from pymc_rare.results.format import disagreement, read
+from pymc_rare.results.format import read
 
 #: Below this many effective lineages the error bar is itself too uncertain to rely on.
 FEWEST_LINEAGES = 6
 LOWEST_ACCEPTANCE = 0.02
+#: The least effective sample size of importance weights, and the share of one that makes a heavy tail matter.
+FEWEST_WEIGHTS, LARGEST_SHARE = 25, 0.05
 
 _STOPS = {
     "budget": "the budget of calls ran out",
@@ -36,8 +38,7 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
         return
     if stop:
         yield f"The run ended early because {stop}, so the estimate is rough. Allow more calls, or lower draws."
-    missed = int((group["chain_probability"] == 0).sum())
-    if missed:
+    if missed := int(group["missed_chains"]):
         yield f"{missed} of {group.sizes['chain']} chains reached no failure. Raise draws or max_calls."
     if group["cov"] > group.attrs["target_cov"]:
         yield (
@@ -53,10 +54,21 @@ def _error_bar(group: xr.Dataset) -> Iterator[str]:
             "error bar to be reliable. Raise draws, or set target_cov."
         )
     chains = group["chain_probability"].values
-    if disagreement(chains, group["chain_cov"].values, group["chain_lineages"].values):
+    if group["chains_disagree"]:
         yield (
             f"The chains disagree by more than their error bars, from {chains.min():.2g} to {chains.max():.2g}, so "
             "the interval was widened to cover them all. Some may have missed a way of failing. Raise draws and chains."
+        )
+
+
+def _weights(group: xr.Dataset) -> Iterator[str]:
+    effective, shape, share = (float(group[name]) for name in ("lineages", "pareto_k", "largest_share"))
+    # Bounded weights in a few clusters can mimic a heavy tail, so its shape counts only if its top has weight.
+    if share > 0 and (effective < FEWEST_WEIGHTS or (shape > 0.7 and share > LARGEST_SHARE)):
+        yield (
+            f"The importance weights have collapsed: their effective sample size is {effective:.0f}, the largest holds "
+            f"{share:.0%}, and their Pareto k is {shape:.2f}. The estimate may be too low and its error bar too "
+            "small. Allow more calls, or compare with method='subset'."
         )
 
 
@@ -76,4 +88,10 @@ def diagnose(idata: compat.Result) -> list[str]:
     mixing = (
         _mixing(read(idata, "levels")) if group["probability"] > 0 and group.attrs["step"] != "gibbs" else ()
     )
-    return [*_progress(group), *_error_bar(group), *mixing, *json.loads(group.attrs["notes"])]
+    return [
+        *_progress(group),
+        *_error_bar(group),
+        *_weights(group),
+        *mixing,
+        *json.loads(group.attrs["notes"]),
+    ]

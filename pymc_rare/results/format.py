@@ -1,11 +1,8 @@
 """Opening a result, whichever release saved it."""
 
-import numpy as np
 import xarray as xr
-from scipy import special
 
 from pymc_rare import compat
-from pymc_rare.arrays import Array
 
 #: Raise this when a group changes meaning or loses a field, and migrate older results in ``read``.
 FORMAT_VERSION = 1
@@ -24,13 +21,3 @@ def read(result: compat.Result, name: str) -> xr.Dataset:
             f"This result has format version {version}, and this pymc_rare reads up to {FORMAT_VERSION}. Upgrade it."
         )
     return compat.group(result, name)
-
-
-def disagreement(probability: Array, cov: Array, lineages: Array) -> bool:
-    """Tell whether chains differ by more than their error bars allow, at a false alarm rate of 1 in 1,000."""
-    known = (probability > 0) & np.isfinite(cov) & (cov > 0)
-    if known.sum() < 2:
-        return False
-    x, precision = np.log(probability[known]), cov[known] ** -2.0
-    statistic = precision @ (x - precision @ x / precision.sum()) ** 2 / (len(x) - 1)
-    return bool(special.fdtrc(len(x) - 1, max(1.0, (lineages[known] - 1).sum()), statistic) < 1e-3)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_rare as pmr
 from pymc_rare.compat import PYMC6
+from pymc_rare.methods.uncertainty import disagreement
 
 
 @pytest.fixture(scope="module")
@@ -117,6 +118,9 @@ def test_findings_are_tripped(model):
     with pytest.warns(pmr.ReliabilityWarning, match="independent lineages"):
         sample(model=model, method="subset", draws=60)
     result["reliability"]["chain_probability"].values[0] *= 10
+    result["reliability"]["chains_disagree"].values[()] = disagreement(
+        *pmr.summary(result)[["probability", "cov", "lineages"]].values[:2].T
+    )
     result["levels"]["acceptance"].values[0, 1] = 0.001
     disagree, stuck = pmr.diagnose(result)
     assert "chains disagree" in disagree

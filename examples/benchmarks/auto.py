@@ -1,0 +1,76 @@
+"""The default method against the best method of OpenTURNS, ideal splitting, and the truth."""
+
+import numpy as np
+import problems as p
+import pymc as pm
+import pytensor.tensor as pt
+from harness import geometric_mean, options, repeat, selected, table
+from papers import hidden, ideal
+from scipy import stats
+
+#: The inefficiency of the best method of OpenTURNS 1.27 on each problem, and the calls that it made.
+OPENTURNS = {
+    "linear 4, 2": (13, 14_000), "linear 4, 100": (367, 9600), "linear 4, 1000": (563, 10_000),
+    "linear 6, 100": (2505, 19_000), "four-branch": (13, 8000), "RP8": (29, 8000), "RP14": (47, 8000),
+    "RP25": (14, 15_000), "RP28": (28, 17_000), "RP35": (6, 8000), "RP107": (43, 12_000), "RP111": (76, 12_000),
+}  # fmt: skip
+sf = stats.norm.sf
+
+
+def boxed(margin, n, probability):
+    return p.Problem(lambda: hidden(margin)(p.normals(n)), probability)
+
+
+#: Harder problems: other shapes, many modes, and no gradients.
+OTHERS = {
+    "black box, n = 100": boxed(lambda x: 4 - x.sum(1) / 10, 100, sf(4)),
+    "black box, curved, n = 100": boxed(
+        lambda x: 4 - 0.05 * (x[:, 0] - x[:, 1]) ** 2 - x.sum(1) / 10, 100, 6.406521e-5
+    ),
+    "black box, 2 modes, n = 100": boxed(lambda x: 4 - np.abs(x.sum(1)) / 10, 100, 2 * sf(4)),
+    "black box, 100 modes": boxed(lambda x: 4.5 - x.max(1), 100, -np.expm1(100 * np.log1p(-sf(4.5)))),
+    "black box, four-branch": boxed(
+        lambda x: np.minimum(
+            3 + 0.1 * (x[:, 0] - x[:, 1]) ** 2 - np.abs(x.sum(1)) / 2**0.5,
+            7 / 2**0.5 - np.abs(x[:, 0] - x[:, 1]),
+        ),
+        2,
+        p.STRUCTURAL["four-branch"].probability,
+    ),
+    "black box, steps, n = 20": boxed(lambda x: np.ceil(4 * (4 - np.abs(x.sum(1)) / 20**0.5)), 20, 2 * sf(4)),
+    "16 modes, n = 8": p.Problem(lambda: 5 - pt.abs(p.normals(8)).max(), 16 * sf(5)),
+    "50 modes": p.Problem(lambda: 5 - p.normals(50).max(), 50 * sf(5)),
+    "sphere, n = 5": p.Problem(lambda: 36 - (p.normals(5) ** 2).sum(), stats.chi2(5).sf(36)),
+    "sphere, n = 50": p.Problem(lambda: 110 - (p.normals(50) ** 2).sum(), stats.chi2(50).sf(110)),
+    "parallel, n = 5": p.Problem(lambda: pt.all(p.normals(5) > 2), sf(2) ** 5),
+    "heavy-tailed sum": p.Problem(lambda: pm.Cauchy("x", 0, 1, shape=20).sum() > 2e6, stats.cauchy.sf(1e5)),
+    "Chan 4.5.2, n = 10": p.flow(10),
+    "weighted Bernoulli": p.weighted_bernoulli(),
+    "fault tree": p.FAULT_TREE,
+}
+KEYS = ("bias", "bias se", "calls", "inefficiency", "covered", "flagged", "covered or flagged", "seconds")
+
+
+def brief(found):
+    return {key: found[key] for key in KEYS}
+
+
+if __name__ == "__main__":
+    args = options(__doc__)
+    known = p.LINEAR | p.STRUCTURAL
+    print("At the calls of OpenTURNS's best method")
+    table(
+        (name, brief(repeat(known[name], args.seeds, max_calls=calls)) | {"OpenTURNS": theirs})
+        for name, (theirs, calls) in selected(OPENTURNS, args).items()
+    )
+    print("At 20,000 calls")
+    rows = selected(known | {"RP110": p.RP110} | OTHERS, args)
+    found = table(
+        (name, brief(repeat(problem, args.seeds, max_calls=20_000))) for name, problem in rows.items()
+    )
+    print(f"coverage {found['covered'].mean():.3f} overall, {found['covered'].min():.3f} at worst")
+    if shared := [name for name in OPENTURNS if name in rows]:
+        ours, best = found.loc[shared, "inefficiency"], [ideal(known[name].probability) for name in shared]
+        print(
+            f"geometric-mean inefficiency {geometric_mean(ours):.1f}; ideal splitting {geometric_mean(best):.0f}"
+        )

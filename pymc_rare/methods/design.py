@@ -1,0 +1,203 @@
+"""Design points: the likeliest points of failure in standard normal space.
+
+The search is the Hasofer-Lind-Rackwitz-Fiessler iteration, from many starts at once, damped where it swings.
+Later starts are those that the points found so far explain least, and the search goes on while they find more.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from pymc_rare.arrays import Array, half_square, log_sum
+from pymc_rare.methods.importance.mixture import Components
+from pymc_rare.methods.task import Task, block_size
+from pymc_rare.target import Context, Frame, Target
+
+#: The farthest that one step goes along the gradient.
+LONGEST_STEP = 4.0
+#: The search ends when a batch of starts adds less than this share of the probability.
+SATURATED = 0.02
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Gradients of the margin in some columns: PyTensor's where it has them, and otherwise differences."""
+
+    target: Target
+    columns: Array
+    step: float
+
+    @property
+    def cost(self) -> int:
+        """The calls that a value with its gradient takes."""
+        return 3 if self.target.problem.differentiable else len(self.columns) + 1
+
+    def __call__(self, v: Array, branch: Array | None = None) -> tuple[Array, Array]:
+        target = self.target
+        if target.problem.differentiable:
+            value, slope = target.gradient(v, branch)
+            return value, slope[:, self.columns]
+        values = []
+        for row, point in enumerate(v):  # Each is a batch of its own, a row per column.
+            batch = np.tile(point, (len(self.columns) + 1, 1))
+            batch[np.arange(1, len(batch)), self.columns] += self.step
+            blocks = np.array_split(batch, -(-len(batch) // block_size(len(point))))
+            values.append(
+                np.concatenate([self.value(b, None if branch is None else branch[row]) for b in blocks])
+            )
+        table = np.reshape(values, (len(v), len(self.columns) + 1))
+        with np.errstate(invalid="ignore"):
+            return table[:, 0], (table[:, 1:] - table[:, :1]) / self.step
+
+    def value(self, v: Array, branch: int | None = None) -> Array:
+        if branch is not None:
+            return self.target.gaps(v)[:, branch]
+        return self.target.evaluate(v, np.zeros(len(v), int), np.zeros(len(v))).margin
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignSearch(Task):
+    """A stage is one batch of starts."""
+
+    columns: Array
+    starts: Array
+    frame: Frame | None = None
+    tolerance: float
+    iterations: int
+    step: float  #: Of finite differences.
+    distinct: float  #: The least distance between two points that are both kept.
+    points: Array | None = None  #: Whole particles, since discrete columns keep the states of their starts.
+    normals: Array | None = None  #: Unit vectors into the failure domain.
+    log_mass: Array | None = None
+    gradients: Array | None = None  #: At the first starts.
+    units: Array | float = 1.0  #: Of the branches.
+    batches: int = 0
+    settled: float = 0.0  #: The share of the last batch's starts from which the search converged.
+    typical: float = np.nan  #: The margin's usual size.
+    fresh: float = (
+        1.0  #: The share of the probability that the last batch added, far from all earlier points.
+    )
+
+    def status(self) -> tuple[str, float]:
+        return "design points", np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, branches = Target(context, self.frame, plain=True), context.problem.branches
+        slopes = Slopes(target, self.columns, self.step)
+        affordable = target.room // (4 * slopes.cost + 2)
+        count = min(len(self.starts), affordable, (8 if slopes.cost < 12 else 2) * 2**self.batches)
+        if count == 0:
+            return replace(self, done=True)
+        order = np.arange(len(self.starts))
+        if self.normals is not None and len(self.normals):
+            order = np.argsort((self.starts[:, self.columns] @ self.normals.T).max(axis=1))
+        state = replace(self, starts=self.starts[order[count:]], batches=self.batches + 1)
+        known = 0 if self.points is None else len(self.points)
+        starts, branch = self.starts[order[:count]], None
+        if branches is not None and branches.compete:
+            # Follow the branch that leads once units are removed. Any may be far behind at every start and still
+            # be the likeliest to fail, so if they are few, each first gets starts of its own.
+            branch = (target.gaps(starts) / self.units).argmin(axis=1)
+            if not self.batches and len(branches.group) <= 16:
+                each = np.tile(np.arange(len(branches.group)), 2)[: affordable - count]
+                starts = np.concatenate(
+                    [starts, self.starts[context.rng.integers(len(self.starts), size=len(each))]]
+                )
+                branch = np.append(branch, each)
+        state = state._searched(slopes, starts, branch)
+        assert state.points is not None and state.log_mass is not None
+        if not (state.settled and len(state.points)):
+            return replace(state, fresh=0.0, done=self.batches > 0)
+        far = _nearest(state.points[known:, self.columns], state.points[:known, self.columns]) > 2
+        shares = np.exp(state.log_mass - log_sum(state.log_mass[None]))
+        # How much the new points add, and how often a start still finds one that matters as the usual one does.
+        rate = np.minimum(1, shares[known:][far] / (shares @ shares)).sum() / (count * state.settled)
+        fresh = float(max(shares[known:][far].sum(), min(rate, 1)))
+        return replace(state, fresh=fresh, done=fresh < SATURATED and self.batches > 0)
+
+    def _searched(self, slopes: Slopes, starts: Array, branch: Array | None) -> Self:
+        target, columns = slopes.target, self.columns
+        v, normals, last = (
+            starts.copy(),
+            np.zeros((len(starts), len(columns))),
+            np.zeros((len(starts), len(columns))),
+        )
+        damping, settled, moving = np.ones(len(v)), np.zeros(len(v), bool), np.arange(len(v))
+        gradients = self.gradients
+        for _ in range(self.iterations):
+            moving = moving[: max(0, target.room - len(v)) // slopes.cost]
+            if not len(moving):
+                break
+            value, slope = slopes(v[moving], None if branch is None else branch[moving])
+            with np.errstate(all="ignore"):
+                if branch is None:
+                    # Far beyond a margin that falls exponentially, Newton's step on its logarithm is the long one.
+                    beyond = value < -self.typical
+                    value = np.where(beyond, (value - self.typical) * np.log1p(-value / self.typical), value)
+                length = np.linalg.norm(slope, axis=1)
+                usable = np.isfinite(value / length) & np.isfinite(length)
+            moving, value, normal = (
+                moving[usable],
+                value[usable] / length[usable],
+                -slope[usable] / length[usable, None],
+            )
+            gradients = normal if gradients is None else gradients
+            x = v[moving][:, columns]
+            step = ((normal * x).sum(axis=1) + np.clip(value, -LONGEST_STEP, LONGEST_STEP))[
+                :, None
+            ] * normal - x
+            swings = (step * last[moving]).sum(axis=1) < -np.sqrt(
+                half_square(step) * half_square(last[moving])
+            )
+            damping[moving] = np.where(swings, damping[moving] / 2, np.minimum(1.0, damping[moving] * 1.2))
+            v[np.ix_(moving, columns)] = np.clip(x + damping[moving, None] * step, -30, 30)
+            last[moving], normals[moving] = step, normal
+            settled[moving] = 2 * half_square(step) < self.tolerance**2
+            if self.points is not None:  # One that has come to a known point need not go on.
+                settled[moving] |= (
+                    _nearest(v[moving][:, columns], self.points[:, columns]) < self.distinct / 2
+                )
+            # On a flat surface all starts meet in one point, and a simulator should not be asked for it twice.
+            v[np.ix_(moving, columns)] += 1e-9 * target.rng.standard_normal(step.shape)
+            moving = moving[~settled[moving]]
+        v, normals = v[settled][: target.room], normals[settled][: target.room]
+        if branch is not None and len(v):  # The design point of a branch need not be one of the event.
+            beyond = v.copy()
+            beyond[:, columns] += max(2 * self.tolerance, self.distinct) * normals
+            fails = slopes.value(beyond) <= 0
+            v, normals = v[fails], normals[fails]
+        return replace(self, gradients=gradients, settled=len(v) / len(starts))._with(target, v, normals)
+
+    def _with(self, target: Target, points: Array, normals: Array) -> Self:
+        """Add the points that differ from those known."""
+        log_mass = special.log_ndtr(-(points[:, self.columns] * normals).sum(axis=1)) + target.log_weight(
+            points
+        )
+        known = 0 if self.points is None else len(self.points)
+        if self.points is not None and self.normals is not None and self.log_mass is not None:
+            points, normals = np.concatenate([self.points, points]), np.concatenate([self.normals, normals])
+            log_mass = np.append(self.log_mass, log_mass)
+        x = points[:, self.columns]
+        close = np.tril(_distances(x, x) < self.distinct, -1).any(axis=1)
+        keep = (~close & np.isfinite(log_mass)) | (np.arange(len(x)) < known)
+        return replace(self, points=points[keep], normals=normals[keep], log_mass=log_mass[keep])
+
+    def shifts(self) -> Components | None:
+        """Return unit Gaussians just beyond the design points, each weighted by the probability there."""
+        if self.points is None or self.normals is None or self.log_mass is None or not len(self.points):
+            return None
+        keep = self.log_mass > self.log_mass.max() - 12
+        centres = self.points[keep][:, self.columns] + 0.15 * self.normals[keep]
+        weights = np.exp(0.8 * (self.log_mass[keep] - self.log_mass.max()))
+        basis = np.linalg.qr(centres.T)[0]
+        return Components(weights / weights.sum(), self.columns, basis, centres @ basis)
+
+
+def _distances(a: Array, b: Array) -> Array:
+    return np.sqrt(np.maximum(2 * (half_square(a)[:, None] + half_square(b) - a @ b.T), 0))
+
+
+def _nearest(a: Array, b: Array) -> Array:
+    return _distances(a, b).min(axis=1, initial=np.inf)

@@ -1,0 +1,148 @@
+"""The Gamma Bernoulli approximation scheme (Huber, 2017): a relative error of at most ε with probability 1 - δ.
+
+Draw until k have failed, and give each draw an exponential waiting time. The total time R is then gamma with
+shape k and rate p, whatever p is, so (k - 1) / R has a relative error of known law. Batches leave that law
+alone, since draws after the k-th failure do not count. Chains share out k, and their times add up.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from pymc_rare.arrays import Array
+from pymc_rare.methods.importance.weighing import weighed
+from pymc_rare.methods.qmc import refuse_data
+from pymc_rare.methods.run import Run, extend
+from pymc_rare.methods.settings import Method, check_fraction
+from pymc_rare.methods.study import Study
+from pymc_rare.methods.task import Task, block_size
+from pymc_rare.methods.uncertainty import LEVEL
+from pymc_rare.problem import Problem
+from pymc_rare.target import Context, Target
+
+
+def failures_needed(epsilon: float, delta: float) -> int:
+    """Return the smallest k for which the relative error exceeds epsilon with probability at most delta."""
+
+    def holds(k: int) -> bool:
+        return (
+            special.gammainc(k, (k - 1) / (1 + epsilon)) + special.gammaincc(k, (k - 1) / (1 - epsilon))
+            <= delta
+        )
+
+    low, high = 1, 2
+    while not holds(high):
+        low, high = high, 2 * high
+    while high - low > 1:
+        low, high = (low, middle) if holds(middle := (low + high) // 2) else (middle, high)
+    return high
+
+
+def gamma_estimate(failures: int, time: Array | float) -> tuple[Array, Array, Array]:
+    """Return the estimate and the ends of its exact interval, from the waiting time for so many failures."""
+    lower, upper = special.gammaincinv(failures, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+    return np.minimum((failures - 1) / time, 1), np.minimum(lower / time, 1), np.minimum(upper / time, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Waiting(Task):
+    """A stage is one batch."""
+
+    wanted: int
+    keep: int
+    found: int = 0
+    trials: int = 0
+    time: float = 0.0  #: Set once the wanted failures have come.
+    run: Run | None = None
+
+    def status(self) -> tuple[str, float]:
+        return f"{self.found} of {self.wanted}", self.run.probability if self.run else np.nan
+
+    def advance(self, context: Context) -> Self:
+        lack, first_call = self.wanted - self.found, context.ledger.calls
+        if not lack or not context.room:
+            return replace(self, done=True)
+        # Stay short of the likely end, since calls beyond it are wasted.
+        size = max(lack, min(int(0.7 * lack * self.trials / (self.found + 1)), 2 * self.trials))
+        size = min(size, context.room, block_size(context.problem.dim))
+        particles = Target(context).evaluate(
+            context.rng.standard_normal((size, context.problem.dim)), np.arange(size)
+        )
+        hits = np.flatnonzero(particles.margin <= 0)
+        run = extend(
+            self.run, weighed(particles, None, context.ledger.calls - first_call), self.keep, context.rng
+        )
+        if len(hits) < lack:
+            return replace(self, found=self.found + len(hits), trials=self.trials + size, run=run)
+        time = float(context.rng.gamma(self.trials + hits[lack - 1] + 1))
+        return replace(self, found=self.wanted, time=time, run=run, done=True)
+
+    def outcome(self) -> Run | None:
+        return self.run
+
+
+@dataclass(kw_only=True)
+class GuaranteeStudy(Study):
+    failures: int
+    waits: tuple[tuple[int, float], ...] = ()  #: Each chain's failures and time, once all have come.
+
+    moves, independent_chains = False, True
+
+    def start_round(self, problem: Problem, size: int) -> bool:
+        refuse_data(problem, "GBAS")
+        for i, chain in enumerate(self.chains):
+            task = Waiting(wanted=(self.failures + i) // len(self.chains), keep=self.request.draws)
+            self.assign(chain, task, self.left, 1 / len(self.chains))
+        return True
+
+    def plan(self, problem: Problem) -> bool:
+        tasks = [chain.task for chain in self.chains if isinstance(chain.task, Waiting)]
+        if tasks and all(task.found == task.wanted for task in tasks):
+            self.waits = tuple((task.wanted, task.time) for task in tasks)
+        return super().plan(problem)
+
+    def next_size(self, problem: Problem) -> int:
+        return 0
+
+    def estimate(self) -> Run | None:
+        run = super().estimate()
+        if run is None or self.waits:
+            return run and _guaranteed(run, self.failures, sum(time for _, time in self.waits))
+        note = (
+            f"The (epsilon, delta) guarantee was not reached: it takes {self.failures:,} failures, and "
+            f"{round(run.probability * run.size):,} came. This is a crude Monte Carlo estimate. Raise max_calls."
+        )
+        return replace(run, stop="budget", notes=(*run.notes, note))
+
+    def chain_runs(self) -> list[Run | None]:
+        runs = super().chain_runs()
+        return [run and _guaranteed(run, *wait) for run, wait in zip(runs, self.waits, strict=False)] or runs
+
+
+def _guaranteed(run: Run, failures: int, time: float) -> Run:
+    if failures < 2:
+        return run
+    probability, lower, upper = map(float, gamma_estimate(failures, time))
+    return replace(run, probability=probability, variance=1 / max(failures - 2, 1), exact=(lower, upper))
+
+
+@dataclass(frozen=True)
+class GBAS(Method):
+    """Crude Monte Carlo that stops when its relative error is at most ``epsilon`` with probability ``1 - delta``.
+
+    It takes about k / p calls, with k = 1,537 for the defaults, so it suits probabilities above about 1e-5.
+    """
+
+    epsilon: float = 0.05
+    delta: float = 0.05
+
+    _name, _takes_step = "gbas", False
+
+    def __post_init__(self) -> None:
+        check_fraction("epsilon", self.epsilon)
+        check_fraction("delta", self.delta)
+
+    def _study(self, **shared: Any) -> Study:
+        return GuaranteeStudy(failures=failures_needed(float(self.epsilon), float(self.delta)), **shared)

@@ -1,0 +1,207 @@
+"""Learn a proposal for ``auto`` from rounds of its own weighted draws.
+
+Each round fits a mixture to all the failures so far, surrounds it with wider components as a defence, and
+draws a trial batch. Those fresh draws show how good each part is, and so set the parts' shares in the next
+round. No trial enters the estimate, so choosing by them adds no bias.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array, effective_size, log_sum, normalised
+from pymc_rare.methods.importance.fitting import Sample
+from pymc_rare.methods.importance.mixture import Components, Mixture
+from pymc_rare.methods.importance.weighing import normaliser
+from pymc_rare.methods.task import Task, block_size
+from pymc_rare.population import Population
+from pymc_rare.problem import Cells
+from pymc_rare.target import Context, Frame, Target
+
+#: The least share of each kind of part.
+FLOORS = {"fitted": 0.15, "wide": 0.12, "broad": 0.05, "shifts": 0.1, "cuts": 0.1, "earlier": 0.02}
+#: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
+PILOT_SHARE = 0.1
+MOST_COMPONENTS = 16
+#: Among more discrete columns than this, no batch is large enough to try the rare states of each.
+MOST_INFLATED = 2000
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a fresh batch showed of a proposal."""
+
+    probability: float
+    variance: float  #: Of one draw's contribution, relative to the probability.
+    effective: float
+
+    @classmethod
+    def of(cls, log_weight: Array, size: int, noise: float = 0.0) -> "Trial":
+        """Summarise the log weights of a batch's failures. ``noise`` is the cov² of their normalising constant."""
+        if not len(log_weight):
+            return cls(0.0, np.inf, 0.0)
+        effective = effective_size(normalised(log_weight))
+        return cls(
+            float(np.exp(log_sum(log_weight[None])[0])) / size, size / effective - 1 + size * noise, effective
+        )
+
+
+def sparse_tables(counts: Array, base: Array) -> Array:
+    """Turn counts of states into probabilities, leaving a column at ``base`` unless its counts clearly differ.
+
+    In hundreds of columns, fitting the noise of each would collapse the weights.
+    """
+    mass = np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
+    seen = counts / mass
+    with np.errstate(divide="ignore", invalid="ignore"):
+        evidence = 2 * np.where(seen > 0, counts * np.log(seen / base), 0).sum(axis=2, keepdims=True)
+    noise = (base > 0).sum(axis=1, keepdims=True) - 1 + np.log(len(base)) / 2
+    trust = np.clip(1 - noise / np.maximum(evidence, 1e-9), 0, 0.95)
+    # No state becomes rarer than it is in the prior, or than 1 in 20.
+    tables = np.maximum(trust * seen + (1 - trust) * base, np.minimum(base, 0.05))
+    return tables / tables.sum(axis=2, keepdims=True)
+
+
+def inflated(tables: Array, cells: Cells, extra: float) -> Array:
+    """Give rare states a chance, so that a draw has about ``extra`` more of them."""
+    if len(cells) > MOST_INFLATED:
+        return tables
+    possible = cells.probabilities > 0
+    tables = np.maximum(tables, possible * min(0.1, extra / len(cells)))
+    return tables / tables.sum(axis=-1, keepdims=True)
+
+
+def clipped(log_weight: Array) -> Array:
+    """Normalise weights after cutting the few largest down, so that no single particle decides a fit."""
+    rank = max(1, min(len(log_weight), round(np.sqrt(len(log_weight)) / 4)))
+    top = np.partition(log_weight, -rank)[-rank]
+    return normalised(np.minimum(log_weight, top) if np.isfinite(top) else log_weight)
+
+
+def best_shares(log_ratios: Array, log_target: Array, drawn_from: Array, floors: Array) -> Array:
+    """Return the shares of parts that minimise the second moment of the weights, as these draws estimate it."""
+    top = log_ratios.max(axis=1)
+    ratios = np.exp(log_ratios - top[:, None])
+    cost = normalised(2 * log_target - drawn_from - top)
+    free, spare = np.full(len(floors), 1 / len(floors)), 1 - floors.sum()
+    for _ in range(30):
+        density = ratios @ (floors + spare * free)
+        free *= np.sqrt((cost / density**2) @ ratios) + 1e-300
+        free /= free.sum()
+    return floors + spare * free
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Task):
+    """A task that ends with a proposal, and with the trials by which to judge it."""
+
+    batch: int
+    rounds: int  #: How many trials are still to come.
+    history: tuple[tuple[Mixture, int], ...] = ()
+    shares: dict[str, float] = field(default_factory=dict)
+    proposal: Mixture | None = None
+    trials: tuple[Trial, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adapting(Fit):
+    """A stage is one round."""
+
+    pilot: Array  #: A splitting pilot's failures, and how many independent ones they are worth.
+    pilot_worth: float
+    frame: Frame | None = None
+    gradients: Array | None = None
+    shifts: Components | None = None
+    elite: Population | None = None  #: The failures of all batches.
+
+    def status(self) -> tuple[str, float]:
+        return f"fit {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
+
+    def advance(self, context: Context) -> Self:
+        target = Target(context, self.frame, plain=True)
+        parts = self.parts(target)
+        proposal = self.mixed(parts)
+        size = min(self.batch, target.room, 4 * block_size(context.problem.dim))
+        if not self.rounds or size < 20:
+            return replace(self, proposal=proposal, done=True, elite=None, history=())
+        particles = target.evaluate(proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
+        return self.tried(target, parts, proposal, particles)
+
+    def mixed(self, parts: dict[str, Components]) -> Mixture:
+        shares = np.array([self.shares.get(name, 1 / len(parts)) for name in parts])
+        return Mixture(tuple(parts.values()), shares / shares.sum())
+
+    def tried(
+        self, target: Target, parts: dict[str, Components], proposal: Mixture, particles: Population
+    ) -> Self:
+        """Take in a batch from the proposal."""
+        failed, size = particles[(particles.margin <= 0) & np.isfinite(particles.log_weight)], len(particles)
+        state = replace(
+            self,
+            rounds=self.rounds - 1,
+            history=(*self.history, (proposal, size)),
+            elite=failed if self.elite is None else Population.join([self.elite, failed]),
+        )
+        if not len(failed):
+            return replace(state, trials=(*self.trials, Trial.of(np.zeros(0), size)))
+        ratios = proposal.part_log_ratios(failed.u)
+        drawn_from = log_sum(ratios + np.log(proposal.shares))
+        log_mean, noise = normaliser(target, size)
+        trial = Trial.of(failed.log_weight - drawn_from - log_mean, size, noise)
+        floors = np.array([FLOORS[name.split()[0]] for name in parts])
+        shares = best_shares(ratios, failed.log_weight, drawn_from, floors)
+        return replace(
+            state, trials=(*self.trials, trial), shares=dict(zip(parts, shares.tolist(), strict=True))
+        )
+
+    def drawn_from(self, u: Array) -> Array:
+        """Return the log density of all batches together, over the standard normal's (the balance heuristic)."""
+        return log_sum(
+            np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history])
+        )
+
+    def _training(self) -> tuple[Array, Array, float]:
+        even = np.full(len(self.pilot), 1 / len(self.pilot))
+        if self.elite is None or not len(self.elite):
+            return self.pilot, even, self.pilot_worth
+        weight = clipped(self.elite.log_weight - self.drawn_from(self.elite.u))
+        worth = effective_size(weight)
+        share = max(
+            PILOT_SHARE * min(1.0, 10 * self.pilot_worth / worth),
+            self.pilot_worth / (self.pilot_worth + worth),
+        )
+        weight = np.append(share * even, (1 - share) * weight)
+        return np.concatenate([self.pilot, self.elite.u]), weight, worth + self.pilot_worth
+
+    def parts(self, target: Target) -> dict[str, Components]:
+        cells = target.cells
+        columns = np.setdiff1d(np.arange(target.problem.dim), cells.columns)
+        u, weight, worth = self._training()
+        sample = Sample.of(u, weight, columns, self.gradients, cells, worth)
+        rank, base = sample.z.shape[1], cells.probabilities
+        count = int(np.clip(worth / (6 + rank * rank), 4, MOST_COMPONENTS))
+        fitted, _ = sample.fit(count, lambda counts: sparse_tables(counts, base), base, 4, target.rng)
+        even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
+        wide = replace(
+            fitted,
+            weights=even,
+            tables=None if fitted.tables is None else inflated(fitted.tables, cells, 0.5),
+        )
+        broad = Components(cells=cells, tables=inflated(base[None], cells, 1.5) if len(cells) else None)
+        if fitted.factors is not None:
+            fitted = replace(fitted, factors=fitted.factors * (1 + 0.2 / np.sqrt(rank)))
+            wide = wide.widened(1 + 0.5 / np.sqrt(rank))
+            # Around the origin, as far out as the failures lie: in few dimensions this reaches every mode.
+            radius = np.sqrt(max(1.0, sample.weight @ (sample.z**2).sum(axis=1) / sample.weight.sum() / rank))
+            broad = replace(
+                broad,
+                columns=columns,
+                basis=fitted.basis,
+                means=np.zeros((1, rank)),
+                factors=radius * np.eye(rank)[None],
+                rest=max(1.0, fitted.rest),
+            )
+        return {"fitted": fitted, "wide": wide, "broad": broad} | (
+            {} if self.shifts is None else {"shifts": self.shifts}
+        )

@@ -1,0 +1,183 @@
+"""Learn a proposal for a model whose variables are all discrete, with fixed probabilities.
+
+Splitting serves these badly: a chain seldom moves from one cut set to another, so modes are lost. This climbs
+by importance sampling instead. Each rung fits a mixture to all the draws so far, weighted towards failure by
+exp(-margin / width), with the least width that leaves enough of them. Near misses thus keep informing the fit.
+Earlier rungs stay in the proposal as its defence, and so do the cut sets that are known.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse, special
+
+from pymc_rare.arrays import Array, effective_size, log_sum
+from pymc_rare.methods.importance.adapting import (
+    FLOORS,
+    MOST_COMPONENTS,
+    Fit,
+    Trial,
+    best_shares,
+    clipped,
+    inflated,
+    sparse_tables,
+)
+from pymc_rare.methods.importance.fitting import Sample
+from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot, table_log_ratios
+from pymc_rare.methods.task import block_size
+from pymc_rare.problem import Cells
+from pymc_rare.target import Context, Target
+
+#: A fit rests on at least this many effective draws for each in a batch, and a component on this many draws.
+ELITE_SHARE, PER_COMPONENT = 0.2, 16
+#: How far the wide part leans from each mode towards the mean of all, and what flattening it may cost, in nats.
+BLUR, DEFENCE = 0.6, 1.2
+EARLIER = 3
+
+
+def _log_ratios(marks: sparse.csr_array, cells: Cells, mixture: Mixture) -> Array:
+    """Return each part's log density over the prior's. Every part has tables for all the cells."""
+    return np.column_stack(
+        [log_sum(table_log_ratios(marks, p.tables, cells) + np.log(p.weights)) for p in mixture.parts]
+    )  # type: ignore[arg-type]
+
+
+def _flattened(tables: Array, power: float) -> Array:
+    tables = tables**power
+    return tables / tables.sum(axis=-1, keepdims=True)
+
+
+def _flattening(base: Array) -> float:
+    """Return the power that makes rare states as much likelier as the number of columns allows."""
+    powers = np.linspace(0.6, 1, 21)
+    return next(power for power in powers if special.rel_entr(base, _flattened(base, power)).sum() < DEFENCE)
+
+
+def _density(marks: sparse.csr_array, cells: Cells, mixture: Mixture, size: int) -> Array:
+    return log_sum(_log_ratios(marks, cells, mixture) + np.log(size * mixture.shares))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ladder(Fit):
+    """A stage is one rung. Rounds count only once the fit is to failures alone."""
+
+    cuts: Components | None = None
+    listed: bool = False  #: Whether the cut sets are nearly all there are, which leaves nothing to climb.
+    states: Array | None = None
+    margin: Array = field(default_factory=lambda: np.zeros(0))
+    drawn_from: Array = field(
+        default_factory=lambda: np.zeros(0)
+    )  #: The log density of all batches together.
+    earlier: tuple[Components, ...] = ()
+    width: float = np.inf
+    idle: int = 0  #: Rungs on which the margin offered nothing to follow.
+
+    def status(self) -> tuple[str, float]:
+        return f"rung {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, cells = Target(context, plain=True), context.problem.cells
+        size = min(self.batch, 4 * block_size(len(cells)))
+        last = not self.rounds or target.room < size / 2 or self.idle > 3
+        state, parts = self._fitted(cells, context.rng, last)
+        proposal = self.mixed(parts)
+        compact = replace(proposal, parts=tuple(part.compact() for part in proposal.parts))
+        if last:
+            return replace(state, proposal=compact, done=True, states=None, history=(), earlier=())
+        size = min(size, target.room)
+        particles = target.evaluate(compact.draw(size, len(cells), context.rng), np.arange(size))
+        return state._tried(
+            cells, list(parts), proposal, cells.states(particles.u), np.maximum(particles.margin, 0)
+        )
+
+    def _tried(self, cells: Cells, names: list[str], proposal: Mixture, states: Array, margin: Array) -> Self:
+        marks, size = one_hot(states, cells), len(states)
+        ratios = _log_ratios(marks, cells, proposal)
+        own = log_sum(ratios + np.log(proposal.shares))
+        drawn_from = log_sum(
+            np.column_stack([own + np.log(size), *(_density(marks, cells, *h) for h in self.history)])
+        )
+        if self.states is not None:
+            before = np.logaddexp(
+                self.drawn_from, _density(one_hot(self.states, cells), cells, proposal, size)
+            )
+            states, drawn_from = np.concatenate([self.states, states]), np.append(before, drawn_from)
+        state = replace(
+            self,
+            states=states,
+            margin=np.append(self.margin, margin),
+            drawn_from=drawn_from,
+            history=(*self.history, (proposal, size)),
+            trials=(*self.trials, Trial.of(-own[margin == 0], size)),
+            rounds=self.rounds - (self.width == 0),
+        )
+        if self.width > 0 or not (margin == 0).any():
+            return state
+        floors = np.array([FLOORS[name.split()[0]] for name in names])
+        shares = best_shares(ratios[margin == 0], np.zeros(1), own[margin == 0], floors)
+        return replace(
+            state,
+            shares={
+                name: (0.5 * (s + old)) for name, s, old in zip(names, shares, proposal.shares, strict=True)
+            },
+        )
+
+    def mixed(self, parts: dict[str, Components]) -> Mixture:
+        # Until trials say otherwise: the latest fit and its wide twin, and little else.
+        usual = {
+            "fitted": 0.4,
+            "wide": 0.4,
+            "broad": 0.05,
+            "earlier": 0.04,
+            "cuts": 0.8 if self.listed else 0.1,
+        }
+        shares = np.array([self.shares.get(name, usual[name.split()[0]]) for name in parts])
+        return Mixture(tuple(parts.values()), shares / shares.sum())
+
+    def _weights(self) -> tuple[float, Array]:
+        """Return the least width that leaves enough effective draws, with the weights at that width."""
+        wanted, failed = min(ELITE_SHARE * self.batch, len(self.margin) / 4), self.margin == 0
+        finite = self.margin[np.isfinite(self.margin)]
+        if failed.any() and (self.listed or effective_size(clipped(-self.drawn_from[failed])) >= wanted):
+            return 0.0, np.where(failed, -self.drawn_from, -np.inf)
+        if len(finite) and (spread := np.quantile(finite, 0.9) - finite.min()):
+            for width in spread * np.geomspace(1e-3, 10, 50):
+                log_weight = -self.margin / width - self.drawn_from
+                if effective_size(clipped(log_weight[log_weight > log_weight.max() - 12])) >= wanted:
+                    return float(width), log_weight
+        return np.inf, -self.drawn_from
+
+    def _fitted(
+        self, cells: Cells, rng: np.random.Generator, last: bool
+    ) -> tuple[Self, dict[str, Components]]:
+        base, state = cells.probabilities, self
+        parts = {"broad": Components(cells=cells, tables=inflated(base[None], cells, 1.5))}
+        if self.states is not None:
+            width, log_weight = self._weights()
+            rows = np.flatnonzero(log_weight > log_weight.max() - 12)
+            marks = one_hot(self.states[rows], cells)
+            sample = Sample.of_states(marks, clipped(log_weight[rows]), cells)
+            count = int(np.clip(sample.weight.sum() / PER_COMPONENT, 2, 2 * MOST_COMPONENTS))
+            fitted, single = (
+                sample.fit(k, lambda c: sparse_tables(c, base), base, 6, rng)[0] for k in (count, 1)
+            )
+            assert fitted.tables is not None and single.tables is not None
+            # The defence: each mode with the other modes' states a little likelier, and one product over all modes.
+            tables = np.concatenate([(1 - BLUR) * fitted.tables + BLUR * single.tables, single.tables])
+            even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
+            wide = replace(
+                fitted, weights=np.append(0.5 * even, 0.5), tables=_flattened(tables, _flattening(base))
+            )
+            parts |= {"fitted": fitted, "wide": wide}
+            if last or width == 0:
+                parts |= {f"earlier {i}": part for i, part in enumerate(self.earlier[::-1][:EARLIER])}
+            stuck = (
+                width > 0
+                and np.median(self.margin[-self.history[-1][1] :]) == self.margin[: self.history[0][1]].max()
+            )
+            earlier = (*self.earlier, wide) if width > 0 else self.earlier
+            state = replace(self, width=width, earlier=earlier, idle=self.idle + int(stuck))
+        if self.cuts is not None and (self.listed or last or state.idle or state.width == 0):
+            parts["cuts"] = self.cuts
+        return state, parts

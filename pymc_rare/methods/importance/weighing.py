@@ -1,0 +1,88 @@
+"""The one importance-sampling loop: draw from a fixed proposal, and average the weights of the failures."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array, log_sum
+from pymc_rare.methods.curve import Curve
+from pymc_rare.methods.importance.mixture import Mixture
+from pymc_rare.methods.run import LARGEST_WEIGHTS, Failures, Level, Run
+from pymc_rare.methods.task import Sized
+from pymc_rare.methods.uncertainty import binomial_interval, lineage_error
+from pymc_rare.population import Population
+from pymc_rare.target import Context, Frame, Target
+
+
+def weighed(particles: Population, weight: Array | None, calls: int, roots: int | None = None) -> Run:
+    """Return the estimate from one sample with these weights, or from a crude sample if there are none.
+
+    Its particles are independent, unless they are said to descend from fewer ``roots``.
+    """
+    size, plain = len(particles), weight is None
+    weight = np.ones(size) if weight is None else weight
+    failing = (particles.margin <= 0) & (weight > 0)
+    failed, kept = particles[failing], weight[failing]
+    variance, concentration = lineage_error(failed.root, kept, roots or size) if len(failed) else (0.0, 0.0)
+    probability = min(1.0, float(kept.sum() / size))
+    return Run(
+        probability=probability,
+        variance=variance,
+        concentration=concentration,
+        bound=binomial_interval(0, size)[1] if plain else 1.0,
+        size=size,
+        roots=roots or size,
+        independent=roots is None,
+        binomial=plain and roots is None,
+        levels=(Level(0.0, probability, np.nan, size, calls),),
+        curve=Curve.of(particles.margin, weight / size, particles.root, roots or size),
+        failures=Failures(failed, kept / kept.sum()) if len(failed) else None,
+        largest=None if plain else np.sort(kept)[-LARGEST_WEIGHTS:],
+    )
+
+
+def normaliser(target: Target, size: int) -> tuple[float, float]:
+    """Return the log of the mean weight of the data under the frame, and that mean's cov². This makes no calls."""
+    if not target.weighted:
+        return 0.0, 0.0
+    v = np.zeros((size, target.problem.dim))
+    v[:, target.problem.informed] = target.rng.standard_normal((size, len(target.problem.informed)))
+    log_weight = target.log_weight(v)
+    total = log_sum(log_weight[None])[0]
+    if not np.isfinite(total):
+        return np.inf, 1.0
+    return float(total - np.log(size)), float(np.exp(2 * (log_weight - total)).sum() - 1 / size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weighing(Sized):
+    """One block of importance sampling. Given its proposal it is unbiased; with data it is a ratio of two such."""
+
+    proposal: Mixture
+    frame: Frame | None = None
+    run: Run | None = None
+
+    def status(self) -> tuple[str, float]:
+        return "weighing", self.run.probability if self.run else np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, first_call = Target(context, self.frame, plain=True), context.ledger.calls
+        if not (size := min(self.size, target.room)):
+            return replace(self, done=True)
+        particles = target.evaluate(
+            self.proposal.draw(size, context.problem.dim, context.rng), np.arange(size)
+        )
+        log_mean, variance = normaliser(target, max(size, 1000))
+        weight = np.exp(
+            np.minimum(particles.log_weight - self.proposal.log_ratio(particles.u) - log_mean, 700)
+        )
+        run = weighed(
+            replace(particles, u=target.outward(particles.u)), weight, context.ledger.calls - first_call
+        )
+        if target.weighted:
+            run = replace(run, variance=run.variance + variance, independent=False)
+        return replace(self, run=run, done=True)
+
+    def outcome(self) -> Run | None:
+        return self.run

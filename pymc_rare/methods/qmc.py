@@ -1,0 +1,147 @@
+"""Randomised quasi-Monte Carlo, with an error bar from independent randomisations."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from math import gcd
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from pymc_rare.arrays import Array
+from pymc_rare.methods.importance.weighing import weighed
+from pymc_rare.methods.run import Run
+from pymc_rare.methods.settings import Method, check_count
+from pymc_rare.methods.study import Study
+from pymc_rare.methods.task import Sized, block_size
+from pymc_rare.problem import Problem
+from pymc_rare.target import Context, Target
+
+SEQUENCES = ("sobol", "halton", "lattice")
+
+
+@lru_cache(maxsize=16)
+def lattice_generator(points: int, dim: int) -> Array:
+    """Choose a rank-1 lattice component by component, for the least worst-case error in a Korobov space."""
+    k = np.arange(points)
+    kernel = 2 * np.pi**2 * ((k / points) ** 2 - k / points + 1 / 6)
+    options = np.array([a for a in range(1, points // 2 + 1) if gcd(a, points) == 1] or [1])
+    most = max(8, 30_000_000 // (points * dim))
+    generator, product = np.ones(dim, np.int64), 1 + kernel / dim
+    for j in range(1, dim):
+        tried = (
+            options if len(options) <= most else np.random.default_rng(j).choice(options, most, replace=False)
+        )
+        generator[j] = min(tried, key=lambda a: product @ kernel[k * a % points])
+        product = product * (1 + kernel[k * generator[j] % points] / dim)
+    return generator
+
+
+def normal_points(sequence: str, points: int, dim: int, rng: np.random.Generator) -> Array:
+    """Return one randomisation of a point set, as standard normals. Each row alone is an exact draw."""
+    if sequence == "lattice":
+        cube = (
+            np.arange(points)[:, None] * lattice_generator(points, dim) % points / points + rng.random(dim)
+        ) % 1
+    elif sequence == "halton":
+        cube = qmc.Halton(dim, rng=rng).random(points)
+    elif dim > qmc.Sobol.MAXDIM:
+        raise ValueError(
+            f"Sobol points have at most {qmc.Sobol.MAXDIM} dimensions, not {dim}. Use sequence='lattice'."
+        )
+    else:
+        cube = qmc.Sobol(dim, bits=52, rng=rng).random_base2(int(np.ceil(np.log2(points))))[:points]
+    return special.ndtri(np.clip(cube, 2.0**-53, 1 - 2.0**-53))
+
+
+def refuse_data(problem: Problem, name: str) -> None:
+    if len(problem.informed):
+        raise ValueError(
+            f"{name} needs independent draws of the model, which data and potentials rule out. Use method='auto'."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Randomising(Sized):
+    sequence: str
+    randomisations: int
+    run: Run | None = None
+
+    def advance(self, context: Context) -> Self:
+        target, size, first_call = Target(context), min(self.size, context.room), context.ledger.calls
+        if not size:
+            return replace(self, done=True)
+        count = min(self.randomisations, size)
+        points = size // count
+        if (
+            self.sequence == "sobol"
+        ):  # These are balanced only in powers of two; further sets use up the rest.
+            points = 2 ** int(np.log2(points))
+            count = size // points
+        u = np.concatenate(
+            [normal_points(self.sequence, points, context.problem.dim, context.rng) for _ in range(count)]
+        )
+        particles = target.evaluate(u, np.repeat(np.arange(count), points))
+        run = weighed(particles, None, context.ledger.calls - first_call, roots=count)
+        if 0 < run.probability < 1:
+            # Counts are whole, so equal ones do not show that the error is smaller than their rounding.
+            run = replace(run, variance=max(run.variance, count / 12 / (run.probability * len(u)) ** 2))
+        return replace(self, run=replace(run, binomial=run.probability in (0, 1)), done=True)
+
+    def outcome(self) -> Run | None:
+        return self.run
+
+
+@dataclass(kw_only=True)
+class QuasiStudy(Study):
+    sequence: str
+    randomisations: int
+
+    uses_all, moves, persists, independent_chains = True, False, True, True
+
+    def first_size(self, problem: Problem) -> int:
+        refuse_data(problem, "Quasi-Monte Carlo")
+        share = self.left // len(self.chains)
+        return (
+            share
+            if self.request.max_calls and not self.request.target_cov
+            else min(self.request.draws, share)
+        )
+
+    def next_size(self, problem: Problem) -> int:
+        return super().next_size(problem) if self.request.target_cov else 0
+
+    def largest_block(self, problem: Problem) -> int:
+        return 2 * block_size(problem.dim)
+
+    def main_task(self, problem: Problem, size: int) -> Sized:
+        return Randomising(size=size, sequence=self.sequence, randomisations=self.randomisations)
+
+
+@dataclass(frozen=True)
+class QuasiMonteCarlo(Method):
+    """Monte Carlo with evenly spread points: about ``draws`` calls a chain, or as ``target_cov`` or ``max_calls`` say.
+
+    Parameters
+    ----------
+    sequence
+        Scrambled ``"sobol"`` or ``"halton"`` points, or a randomly shifted rank-1 ``"lattice"``.
+    randomisations
+        The least number of independent point sets into which each chain's calls are split.
+    """
+
+    sequence: str = "sobol"
+    randomisations: int = 6
+
+    _name, _takes_step = "qmc", False
+
+    def __post_init__(self) -> None:
+        if self.sequence not in SEQUENCES:
+            raise ValueError(
+                f"sequence must be one of {', '.join(map(repr, SEQUENCES))}, not {self.sequence!r}."
+            )
+        check_count("randomisations", self.randomisations, 2)
+
+    def _study(self, **shared: Any) -> Study:
+        return QuasiStudy(sequence=self.sequence, randomisations=int(self.randomisations), **shared)

@@ -1,0 +1,21 @@
+"""Infrastructure networks as tensors for an ordinary PyMC model.
+
+State tensors follow ``list(graph.edges)`` and ``list(graph.nodes)``; 1 is working.
+"""
+
+from pymc_rare.networks.connectivity import disconnected
+from pymc_rare.networks.efficiency import efficiency
+from pymc_rare.networks.exact import disconnection_probability
+from pymc_rare.networks.flow import max_flow
+from pymc_rare.networks.power import PowerGrid
+from pymc_rare.networks.readers import read_csv, read_epanet
+
+__all__ = [
+    "PowerGrid",
+    "disconnected",
+    "disconnection_probability",
+    "efficiency",
+    "max_flow",
+    "read_csv",
+    "read_epanet",
+]

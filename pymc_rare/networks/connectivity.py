@@ -1,0 +1,101 @@
+"""Whether terminals of a network are cut off from each other."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy import sparse
+
+from pymc_rare.arrays import Array
+from pymc_rare.model.ops import Batched, Monotone, Solver
+from pymc_rare.networks.layout import EDGE, NODE, Adjacency, Layout, binary, checked, vector
+
+
+class Search:
+    """The bottleneck between given terminals, for batches of strengths."""
+
+    def __init__(self, layout: Layout, terminals: Array, both_ways: bool) -> None:
+        self.edges, self.nodes, self.terminals, self.both_ways = (
+            layout.edges,
+            layout.nodes,
+            terminals,
+            both_ways,
+        )
+        tails, heads = layout.arcs()
+        links = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(layout.nodes,) * 2)
+        distance = sparse.csgraph.dijkstra(links, directed=False, indices=terminals[[0, -1]], unweighted=True)
+        # A search takes the last neighbour first, so the one nearest its goal goes last.
+        ways = (
+            Adjacency.of(self.nodes, tails, heads, -distance[1, heads]),
+            Adjacency.of(self.nodes, heads, tails, -distance[0, tails]),
+        )
+        self.forward, self.backward = ((way.start, way.head, way.arc % max(self.edges, 1)) for way in ways)
+
+    def __call__(self, edges: Array, nodes: Array) -> Array:
+        from pymc_rare.networks.bottleneck import bottlenecks
+
+        strengths = checked(edges, self.edges, "edges_up", EDGE), checked(nodes, self.nodes, "nodes_up", NODE)
+        edges, nodes = (np.require(x, float, ["C", "W"]) for x in strengths)
+        found = bottlenecks(self.forward, self.backward, edges, nodes, self.terminals, self.both_ways)
+        return np.where(np.isnan(edges.min(axis=1, initial=0)) | np.isnan(nodes.min(axis=1)), np.nan, found)
+
+    def is_cut(self, edges_up: Array, nodes_up: Array) -> Array:
+        return (
+            self(
+                binary(edges_up, self.edges, "edges_up", EDGE), binary(nodes_up, self.nodes, "nodes_up", NODE)
+            )
+            <= 0
+        )
+
+
+class Disconnected(Solver, Monotone):
+    def __init__(self, search: Search) -> None:
+        super().__init__(search.is_cut, (), "bool")
+        self.search = search
+
+    def critical(
+        self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool
+    ) -> Variable:
+        widest = Batched(self.search, ())
+        return widest(*scores(False)) if want else -widest(*(-score for score in scores(True)))
+
+
+def disconnected(
+    graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, terminals: Any = None
+) -> Variable:
+    """Return a boolean tensor that is true where the terminals are not all connected.
+
+    ``sample_rare`` smooths this event through the latent normals of the components.
+
+    Parameters
+    ----------
+    graph
+        Any NetworkX graph. On a directed one, the first terminal must reach all the others; without
+        terminals, every node must reach every other.
+    edges_up, nodes_up
+        1 for working and 0 for failed, in the order of ``list(graph.edges)`` and ``list(graph.nodes)``.
+        A failed node passes nothing, and a failed terminal is disconnected.
+    terminals
+        Node labels. By default, all nodes.
+    """
+    layout = Layout(graph)
+    if edges_up is None and nodes_up is None:
+        raise ValueError("Give edges_up, nodes_up or both: without them nothing can fail.")
+    chosen = find_terminals(layout, terminals)
+    op = Disconnected(Search(layout, chosen, both_ways=layout.directed and terminals is None))
+    return op(
+        vector(edges_up, layout.edges, "edges_up", EDGE), vector(nodes_up, layout.nodes, "nodes_up", NODE)
+    )
+
+
+def find_terminals(layout: Layout, terminals: Any) -> Array:
+    if terminals is None:
+        return np.arange(layout.nodes)
+    # Terminals are always several, so the pair (0, 1) is two nodes even if a node has that label too.
+    is_label = isinstance(terminals, str) or not hasattr(terminals, "__iter__")
+    chosen = layout.find([terminals] if is_label else list(terminals), "terminal")
+    if len(chosen) < 2:
+        raise ValueError(f"Give at least two different terminals, or None for all nodes; got {terminals!r}.")
+    return chosen

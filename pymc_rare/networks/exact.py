@@ -1,0 +1,176 @@
+"""The exact probability of disconnection, by dynamic programming over a moving frontier.
+
+Nodes enter one by one and leave once their edges are settled. A state says which frontier nodes are joined,
+and which of those groups hold a terminal. When such a group leaves, the network has failed. The answer is the
+sum of those failures, all positive terms, so it keeps its relative accuracy however small it is.
+"""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from pymc_rare.arrays import Array
+from pymc_rare.networks.connectivity import find_terminals
+from pymc_rare.networks.layout import EDGE, NODE, Layout, wrong_length
+
+WIDEST, MOST_STATES = 12, 600_000
+_DEAD = 15
+
+
+def _order(neighbours: list[set[int]], first: int) -> tuple[int, list[int]]:
+    """Order the nodes greedily so that few are open at once. Stop as soon as too many are."""
+    outside = [len(others) for others in neighbours]
+    placed: dict[int, int] = {}
+    frontier: set[int] = set()
+    width, starts = 0, iter([first, *range(len(neighbours))])
+
+    def cost(i: int) -> tuple[int, int]:
+        """Return how much a node widens the frontier, then how late its oldest open neighbour came."""
+        touched = neighbours[i] & frontier
+        return (outside[i] > 0) - sum(outside[j] == 1 for j in touched), min(placed[j] for j in touched)
+
+    while len(placed) < len(neighbours) and width <= WIDEST:
+        near = {j for i in frontier for j in neighbours[i] if j not in placed}
+        node = min(near, key=cost) if near else next(i for i in starts if i not in placed)
+        placed[node] = len(placed)
+        for j in neighbours[node]:
+            outside[j] -= 1
+        width = max(width, len(frontier) + 1)
+        frontier = {i for i in frontier | {node} if outside[i]}
+    return width, list(placed)
+
+
+class _Frontier:
+    """Weighted states. Each slot is labelled by the lowest slot of its group, and marks are bits by label."""
+
+    def __init__(self, width: int, cases: int) -> None:
+        self.labels, self.marks = np.arange(width, dtype=np.int8)[None], np.zeros(1, np.int64)
+        self.mass, self.failure = np.ones((1, cases)), np.zeros(cases)
+
+    def _branch(self, labels: Array, marks: Array, chance: Array) -> None:
+        """With this chance a state becomes the given one, and otherwise it stays."""
+        self.labels, self.marks = np.concatenate([labels, self.labels]), np.append(marks, self.marks)
+        self.mass = np.concatenate([self.mass * chance[0], self.mass * chance[1]])
+
+    def _keep(self, rows: Array) -> None:
+        self.labels, self.marks, self.mass = self.labels[rows], self.marks[rows], self.mass[rows]
+
+    def enter(self, slot: int, terminal: bool, failure: Array) -> None:
+        if terminal:
+            self.failure += self.mass.sum(axis=0) * failure
+            self.mass, self.marks = self.mass * (1 - failure), self.marks | 1 << slot
+        elif failure.any():
+            dead = self.labels.copy()
+            dead[:, slot] = _DEAD
+            self._branch(dead, self.marks, np.array([failure, 1 - failure]))
+
+    def link(self, a: int, b: int, failure: Array) -> None:
+        low, high = np.sort(self.labels[:, [a, b]], axis=1).T.astype(np.int64)
+        low = np.where(high == _DEAD, high, low)
+        joined = np.where(self.labels == high[:, None], low[:, None].astype(np.int8), self.labels)
+        self._branch(
+            joined,
+            self.marks & ~(1 << high) | (self.marks >> high & 1) << low,
+            np.array([1 - failure, failure]),
+        )
+
+    def leave(self, slot: int, all_entered: bool) -> None:
+        if all_entered:  # One marked group then means that the terminals are connected for good.
+            self._keep(self.marks & (self.marks - 1) != 0)
+        members = self.labels == slot
+        members[:, slot] = False
+        heir, marked = members.argmax(axis=1), self.marks >> slot & 1
+        lost = (marked > 0) & ~members.any(axis=1)
+        self.labels = np.where(members, heir[:, None].astype(np.int8), self.labels)
+        self.labels[:, slot] = slot
+        self.marks = self.marks & ~(1 << slot) | marked << heir
+        self.failure += self.mass[lost].sum(axis=0)
+        self._keep(~lost)
+
+    def merge(self) -> None:
+        keys = self.labels @ (16 ** np.arange(self.labels.shape[1])) << WIDEST | self.marks
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        total = sparse.csr_array(
+            (np.ones(len(keys)), (group, np.arange(len(keys)))), shape=(len(first), len(keys))
+        )
+        self.labels, self.marks, self.mass = self.labels[first], self.marks[first], total @ self.mass
+
+
+def _too_wide(reason: str) -> ValueError:
+    return ValueError(
+        f"The network is too wide for the exact solver: {reason}. Estimate the probability with "
+        "pm.sample_rare(disconnected(...)) instead."
+    )
+
+
+def _probabilities(value: Any, length: int, name: str, per: str) -> Array:
+    array = np.asarray(value, dtype=float)
+    if array.ndim and array.shape[-1] != length:
+        raise wrong_length(name, array.shape, length, per)
+    if not ((array >= 0) & (array <= 1)).all():
+        raise ValueError(f"{name} must hold probabilities, between 0 and 1.")
+    return np.broadcast_to(array, (*array.shape[:-1], length))
+
+
+def disconnection_probability(
+    graph: nx.Graph, edge_failure: Any = 0.0, node_failure: Any = 0.0, terminals: Any = None
+) -> Any:
+    """Return the exact probability of ``disconnected`` for independent components of an undirected graph.
+
+    Parameters
+    ----------
+    edge_failure, node_failure
+        The probability that a component fails: one number, or one per component. Leading axes give many
+        cases at once, and the result then has those axes.
+    terminals
+        Node labels. By default, all nodes.
+
+    Raises
+    ------
+    ValueError
+        If the network is too wide: a 10 by 10 grid is about the limit.
+    """
+    layout = Layout(graph)
+    if layout.directed:
+        raise ValueError(
+            "The exact solver takes undirected graphs. Use pm.sample_rare(disconnected(...)) for this one."
+        )
+    edges = _probabilities(edge_failure, layout.edges, "edge_failure", EDGE)
+    nodes = _probabilities(node_failure, layout.nodes, "node_failure", NODE)
+    shape = np.broadcast_shapes(edges.shape[:-1], nodes.shape[:-1])
+    cases = int(np.prod(shape))
+    edges, nodes = (np.broadcast_to(p, (*shape, p.shape[-1])).reshape(cases, -1).T for p in (edges, nodes))
+    waiting = set(find_terminals(layout, terminals).tolist())
+
+    incident: list[list[tuple[int, int]]] = [[] for _ in range(layout.nodes)]
+    for edge, (a, b) in enumerate(zip(layout.tails.tolist(), layout.heads.tolist(), strict=True)):
+        if a != b:
+            incident[a].append((b, edge))
+            incident[b].append((a, edge))
+    neighbours = [{other for other, _ in links} for links in incident]
+    width, order = min(
+        _order(neighbours, first) for first in np.argsort(list(map(len, neighbours)))[:24].tolist()
+    )
+    if width > WIDEST:
+        raise _too_wide(f"more than {WIDEST} nodes would be open at once")
+
+    frontier, unsettled = _Frontier(width, cases), list(map(len, incident))
+    slots: dict[int, int] = {}
+    for node in order:
+        slots[node] = min(set(range(width)) - set(slots.values()))
+        frontier.enter(slots[node], node in waiting, nodes[node])
+        waiting.discard(node)
+        # An edge that lets its other end leave goes first, which keeps the states few.
+        for other, edge in [*sorted(incident[node], key=lambda link: unsettled[link[0]]), (node, -1)]:
+            if other in slots and edge >= 0:
+                frontier.link(slots[node], slots[other], edges[edge])
+                unsettled[node], unsettled[other] = unsettled[node] - 1, unsettled[other] - 1
+            if other in slots:
+                if not unsettled[other]:
+                    frontier.leave(slots.pop(other), not waiting)
+                frontier.merge()
+            if len(frontier.marks) > MOST_STATES:
+                raise _too_wide(f"it has more than {MOST_STATES:,} frontier states")
+    return frontier.failure.reshape(shape) if shape else float(frontier.failure[0])

@@ -1,0 +1,153 @@
+"""Read a CSV table as people save it."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from pymc_rare.networks.text import decode
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
+_SPACES = "'’ \u00a0\u202f"
+_NUMBERLIKE = re.compile(r"[^\w]{0,3}\d[\d.,'’\s]*([eE][-+]?\d+)?\s*\D{0,4}")
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    grouping = re.escape(_SPACES + ("," if decimal == "." else "."))
+    whole, point = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)", re.escape(decimal)
+    return re.compile(rf"[-+]?(({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?|[iI]nf)")
+
+
+_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+
+
+def _number(text: str, decimal: str) -> float | None:
+    text = text.replace("\u2212", "-")
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    return float(re.sub(rf"[{_SPACES}{',' if decimal == '.' else '.'}]", "", text).replace(",", "."))
+
+
+def _cell(text: str) -> str:
+    text = unicodedata.normalize("NFC", text).strip().strip("\u200b")
+    return (
+        protected[1] if (protected := re.fullmatch(r'="(.*)"', text)) else text
+    )  # How spreadsheets keep 007.
+
+
+def _heading(text: str) -> str:
+    return re.sub(r"[\s_-]+", "_", text.lstrip("# ").casefold())
+
+
+@dataclass
+class Table:
+    """Rows by their line in the file, each a mapping from lower-case headings to text."""
+
+    name: str
+    delimiter: str
+    rows: dict[int, dict[str, str]]
+
+    @classmethod
+    def read(cls, path: Path, required: Mapping[str, Collection[str]], encoding: str | None) -> "Table":
+        """Find the header, which is the first row that has every required column under one of its names."""
+        lines = decode(path, encoding).split("\n")
+        for first, line in enumerate(lines[:100]):
+            for delimiter in ",;\t|":
+                headings = [
+                    _heading(_cell(c))
+                    for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                ]
+                found = {
+                    key: next((name for name in names if name in headings), None)
+                    for key, names in required.items()
+                }
+                if None not in found.values():
+                    renamed = {name: key for key, name in found.items()}
+                    table = cls(path.name, delimiter, {})
+                    table._fill([renamed.get(h, h) for h in headings], lines, first + 1)
+                    return table
+        wanted = " and ".join("/".join(names) for names in required.values())
+        shown = next(
+            (f"Row {i} is {line[:80]!r}." for i, line in enumerate(lines, 1) if line.strip()), "It is empty."
+        )
+        raise ValueError(f"{path.name} has no header row with the columns {wanted}. {shown}")
+
+    def error(self, row: int, problem: str) -> ValueError:
+        return ValueError(f"{self.name}, row {row}: {problem}")
+
+    def _fill(self, headings: list[str], lines: list[str], header: int) -> None:
+        if repeated := [h for h in headings if h and headings.count(h) > 1]:
+            raise self.error(header, f"two columns are named {repeated[0]!r}. Rename one.")
+        text = io.StringIO("\n".join(lines[header:]))
+        reader, row = csv.reader(text, delimiter=self.delimiter, skipinitialspace=True), header + 1
+        first = [
+            _cell(c)
+            for c in next(csv.reader([lines[header - 1]], delimiter=self.delimiter, skipinitialspace=True))
+        ]
+        for raw in reader:
+            cells = list(map(_cell, raw))
+            if any(cells[len(headings) :]):
+                raise self.error(
+                    row,
+                    f"it has {len(cells)} cells, but the header {len(headings)}. Quote any cell with {self.delimiter!r} in it.",
+                )
+            if any(cell.count("\n") and cell.count(self.delimiter) >= len(headings) for cell in cells):
+                raise self.error(row, "a quotation mark is not closed, and swallows the rows below.")
+            comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
+            if any(cells) and not comment and cells != first:
+                self.rows[row] = {h: cell for h, cell in zip(headings, cells, strict=False) if h}
+            row = header + reader.line_num + 1
+        if not self.rows:
+            raise self.error(header, "the header has no rows under it.")
+
+    def values(self, text: Collection[str], decimal: str | None) -> dict[int, dict[str, str | float]]:
+        """Return the rows with numeric columns converted, and missing cells left out."""
+        cells = [(row, h, cell) for row, entries in self.rows.items() for h, cell in entries.items()]
+        columns: dict[str, list[str]] = {}
+        for _, heading, cell in cells:
+            if heading not in text and cell.casefold() not in _MISSING:
+                columns.setdefault(heading, []).append(cell)
+        numeric = {h for h, column in columns.items() if _is_numeric(column)}
+        numbers = [
+            (row, h, cell) for row, h, cell in cells if h in numeric and cell.casefold() not in _MISSING
+        ]
+        decimal = decimal or self._decimal(numbers)
+        out: dict[int, dict[str, str | float]] = {
+            row: {h: c for h, c in entries.items() if c and h not in numeric}
+            for row, entries in self.rows.items()
+        }
+        for row, heading, cell in numbers:
+            if (value := _number(cell, decimal)) is None:
+                raise self.error(
+                    row,
+                    f"{cell!r} in the column {heading!r} is not a number with {decimal!r} as its decimal mark. Correct "
+                    f"it, or pass decimal=, or text=[{heading!r}] to keep that column as text.",
+                )
+            out[row][heading] = value
+        return out
+
+    def _decimal(self, numbers: list[tuple[int, str, str]]) -> str:
+        """Find the decimal mark from the cells that can be read only one way."""
+        readings = [(row, cell, _number(cell, "."), _number(cell, ",")) for row, _, cell in numbers]
+        points, commas = (
+            sum(r[a] is not None and r[b] is None for r in readings) for a, b in ((2, 3), (3, 2))
+        )
+        if points or commas:
+            return "." if points >= commas else ","
+        for row, cell, with_point, with_comma in readings:
+            if with_point != with_comma and (self.delimiter != "," or "," in cell):
+                raise self.error(
+                    row, f"{cell!r} could be {with_point} or {with_comma}. Pass decimal='.' or decimal=','."
+                )
+        return "."
+
+
+def _is_numeric(column: list[str]) -> bool:
+    if any(re.fullmatch(r"0\d+", cell) for cell in column):  # Codes such as 007.
+        return False
+    return 2 * sum(bool(_NUMBERLIKE.fullmatch(cell)) or cell.lower() == "inf" for cell in column) >= len(
+        column
+    )

@@ -1,0 +1,39 @@
+"""Turn a file's bytes into text, in the one place that does."""
+
+import codecs
+import re
+from pathlib import Path
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+def decode(path: Path, encoding: str | None = None, fallback: str | None = None) -> str:
+    """Read a file in the encoding that it marks, or the given one, or UTF-8, with plain line ends.
+
+    A legacy code page cannot be told from the bytes, so without a ``fallback`` it is an error.
+    """
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(
+            f"{path.name} is a spreadsheet or an archive, not a text file. Save or unpack it as text."
+        )
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if fallback is None:
+            raise ValueError(
+                f"{path.name}, row {len(data[: error.start + 1].splitlines())}: the byte {data[error.start]:#x} is not "
+                f"{encoding or 'UTF-8'}. Name the file's code page, such as encoding='cp1252' for Western European "
+                "Windows, or save it as UTF-8."
+            ) from None
+        text = data.decode(fallback)
+    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")

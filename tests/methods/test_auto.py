@@ -1,0 +1,96 @@
+import numpy as np
+import problems
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from auto import OPENTURNS, OTHERS
+from helpers import assert_right, assert_unbiased, problem_of, quietly, sample
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import pymc_rare as pmr
+from pymc_rare.methods.importance.mixture import Components, Mixture
+from pymc_rare.methods.uncertainty import pareto_shape
+from pymc_rare.problem import Cells
+
+KNOWN = problems.LINEAR | problems.STRUCTURAL | {"RP110": problems.RP110} | OTHERS
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_probabilities(name):
+    model, event = KNOWN[name].model()
+    limit, calls = OPENTURNS.get(name, (np.inf, 20_000))
+    result = sample(event, model=model, max_calls=calls)
+    assert_right(result, KNOWN[name].probability)
+    assert 0.9 * calls < pmr.estimate(result).calls <= calls
+    assert calls * pmr.estimate(result).cov ** 2 < limit
+
+
+def test_choosing_adds_no_bias_and_the_interval_holds():
+    problem = problems.STRUCTURAL["RP111"]
+    model, event = problem.model()
+    found = [
+        pmr.estimate(quietly(event, model=model, max_calls=4000, random_seed=seed)) for seed in range(80)
+    ]
+    assert_unbiased([f.probability for f in found], problem.probability)
+    assert np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found]) > 0.95 - 3 * 0.025
+
+
+def test_the_choice_is_recorded():
+    for name, words in [
+        ("RP8", "Importance sampling"),
+        ("black box, 100 modes", "no proposal could be trusted: "),
+    ]:
+        model, event = KNOWN[name].model()
+        assert words in sample(event, model=model)["reliability"].attrs["reason"]
+
+
+def test_draws_are_equally_weighted_with_their_effective_size():
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        result = sample((x[0] > 4) | (x[0] < -4.3))
+    draws, effective = (
+        result["posterior"]["x"].values.reshape(-1, 3),
+        float(result["reliability"]["effective_draws"]),
+    )
+    assert 1000 < effective <= 4000
+    share = stats.norm.sf(4.3) / (stats.norm.sf(4) + stats.norm.sf(4.3))
+    assert np.mean(draws[:, 0] < 0) == pytest.approx(share, abs=4 * 0.5 / np.sqrt(effective))
+    assert draws[:, 1].std() == pytest.approx(1, abs=4 / np.sqrt(2 * effective))
+
+
+def test_gradients_match_differences():
+    with pm.Model():
+        shape = pm.Gamma("shape", 3, 1)
+        x = pm.Weibull("x", shape, [1.0, 2.0]) * pm.Beta("y", 2, shape) + pm.Bernoulli("b", 1 / (1 + shape))
+        problem = problem_of(
+            9 - pt.sum(x**2) - pm.MvNormal("z", np.zeros(2), [[2, 1], [1, 2]])[1], smooth=False
+        )
+    u = np.random.default_rng(0).normal(size=(5, problem.dim))
+    _, slope = problem.gradient(u)
+    for column, step in enumerate(1e-6 * np.eye(problem.dim)):
+        ahead, behind = (problem.evaluate_plain(u + sign * step, {}).margin for sign in (1, -1))
+        np.testing.assert_allclose(slope[:, column], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-6)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1.0, 0.85, 1.2]))
+def test_a_mixture_draws_what_its_density_says(seed, rest):
+    rng = np.random.default_rng(seed)
+    cells = Cells(np.array([1, 4]), np.array([[1.0, np.inf], [-1, 0.5]]))
+    tables = rng.dirichlet([4, 4, 4], (2, 2)) * (cells.probabilities > 0)
+    part = Components(
+        np.array([0.3, 0.7]), np.array([0, 2, 3]), np.linalg.qr(rng.normal(size=(3, 2)))[0], rng.normal(size=(2, 2)),
+        np.tril(rng.uniform(0.5, 1.2, (2, 2, 2))), rest, cells, tables / tables.sum(2, keepdims=True),
+    )  # fmt: skip
+    mixture = Mixture((part, Components()), np.array([0.7, 0.3]))
+    u = mixture.draw(20_000, 5, rng)
+    weight = np.exp(-mixture.log_ratio(u))[:, None]
+    for values, truth in [(weight, 1), (weight * u, 0), (weight * u**2, 1)]:
+        assert (np.abs(values.mean(0) - truth) < 4.5 * stats.sem(values)).all()
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.4, 1.0])
+def test_pareto_shape(shape):
+    weights = np.sort(stats.genpareto(shape).rvs(3000, random_state=0))
+    assert pareto_shape(weights) == pytest.approx(shape, abs=4 * (1 + shape) / np.sqrt(3000))
