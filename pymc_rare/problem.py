@@ -36,7 +36,8 @@ class Branches:
     """The continuous comparisons in a compound event. A branch holds when its gap is at most zero."""
 
     group: Array  #: For each branch, the group that shares its calibration.
-    compete: bool  #: Whether groups are alternatives, so that one could crowd out another.
+    alternatives: bool  #: Whether the event has an "or" anywhere.
+    rivals: bool  #: Whether there are several groups, or smoothed discrete parts beside one.
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,9 @@ class Calibrating(Task):
         if self.tempering and not self.tempering.done:
             return replace(self, tempering=self.tempering.advance(context))
         if not self.measured:
-            return replace(self._with_units(context), measured=True, done=not branches.compete)
+            return replace(
+                self._with_units(context), measured=True, done=not (branches.alternatives and branches.rivals)
+            )
         floor = max(DEEPEST, DEPTH * self.likeliest)
         run = self.run or Splitting(
             size=PARTICLES,

@@ -96,7 +96,7 @@ class DesignSearch(Task):
         state = replace(self, starts=self.starts[order[count:]], batches=self.batches + 1)
         known = 0 if self.points is None else len(self.points)
         starts, branch = self.starts[order[:count]], None
-        if branches is not None and branches.compete:
+        if branches is not None and branches.alternatives:
             # Follow the branch that leads once units are removed. Any may be far behind at every start and still
             # be the likeliest to fail, so if they are few, each first gets starts of its own.
             branch = (target.gaps(starts) / self.units).argmin(axis=1)
@@ -130,6 +130,8 @@ class DesignSearch(Task):
             moving = moving[: max(0, target.room - len(v)) // slopes.cost]
             if not len(moving):
                 break
+            # Starts repeat, and on a flat surface they all meet, but a simulator should not get one point twice.
+            v[np.ix_(moving, columns)] += 1e-9 * target.rng.standard_normal((len(moving), len(columns)))
             value, slope = slopes(v[moving], None if branch is None else branch[moving])
             with np.errstate(all="ignore"):
                 if branch is None:
@@ -159,8 +161,6 @@ class DesignSearch(Task):
                 settled[moving] |= (
                     _nearest(v[moving][:, columns], self.points[:, columns]) < self.distinct / 2
                 )
-            # On a flat surface all starts meet in one point, and a simulator should not be asked for it twice.
-            v[np.ix_(moving, columns)] += 1e-9 * target.rng.standard_normal(step.shape)
             moving = moving[~settled[moving]]
         v, normals = v[settled][: target.room], normals[settled][: target.room]
         if branch is not None and len(v):  # The design point of a branch need not be one of the event.

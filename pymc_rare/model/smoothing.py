@@ -245,4 +245,4 @@ class Scores(Margins):
             op = Batched(partial(_calibrated, span, group[span]), branch.score.type.shape)
             replacements[branch.score] = op(branch.gap, *parameters)
         rivals = int(group.max()) + 1 + self.latent_parts
-        return replacements, Branches(group, self.has_alternatives and rivals > 1)
+        return replacements, Branches(group, self.has_alternatives, rivals > 1)

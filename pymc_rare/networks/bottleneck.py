@@ -101,7 +101,7 @@ def bottlenecks(
         bound, done, most = node[terminals[0]], len(terminals) == 1, 32
         # The weakest cut between two terminals tends to lie near one of them. Short searches from both ends
         # find it, and then one heads straight for the goal instead of flooding the network.
-        while len(terminals) == 2 and not done:
+        while len(terminals) == 2 and not (done or both_ways):
             bound, done = _grow(forward, edge, node, terminals[0], others, 1, bound, most, work)
             if not done:
                 bound, done = _grow(

@@ -165,7 +165,7 @@ def test_common_causes(method):
     for shock in (lambda: pm.Bernoulli("shock", sf(5.5)), lambda: pm.Normal("shock") > 5.5):
         with pm.Model():
             down = pm.Bernoulli("down", pt.where(shock(), 0.5, 1e-3), shape=3)
-            assert_right(sample(down.all(), method=method, target_cov=0.15), sf(5.5) / 8 + 1e-9)
+            assert_right(quietly(down.all(), method=method, target_cov=0.15), sf(5.5) / 8 + 1e-9)
 
 
 @BOTH
