@@ -4,13 +4,16 @@ from importlib.metadata import version as _version
 
 import pymc as _pymc
 
-from pymc_rare import networks
+from pymc_rare import networks, paths
+from pymc_rare.conditional import fragility, probability_spread
+from pymc_rare.curves import reliability_curves, response_density
 from pymc_rare.methods.apim import AnnealedPIM
 from pymc_rare.methods.auto import Auto
 from pymc_rare.methods.cross_entropy import CrossEntropy
 from pymc_rare.methods.form import FORM
 from pymc_rare.methods.gbas import GBAS
 from pymc_rare.methods.ipim import InteractingPIM
+from pymc_rare.methods.islands import Islands
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.subset import Subset
@@ -20,6 +23,16 @@ from pymc_rare.model.event_input import LimitState
 from pymc_rare.model.univariate import register_transport
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.results.estimate import Estimate, estimate, exceedance, summary
+from pymc_rare.results.importance import importance
+from pymc_rare.results.plots import (
+    plot_exceedance,
+    plot_fragility,
+    plot_importance,
+    plot_levels,
+    plot_network,
+    plot_reliability,
+    plot_shift,
+)
 from pymc_rare.sampling import sample_rare
 from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis
 
@@ -38,6 +51,7 @@ __all__ = [
     "GaussianCopula",
     "IndependentMH",
     "InteractingPIM",
+    "Islands",
     "LimitState",
     "LimitingGaussian",
     "ModifiedMetropolis",
@@ -49,8 +63,21 @@ __all__ = [
     "diagnose",
     "estimate",
     "exceedance",
+    "fragility",
+    "importance",
     "networks",
+    "paths",
+    "plot_exceedance",
+    "plot_fragility",
+    "plot_importance",
+    "plot_levels",
+    "plot_network",
+    "plot_reliability",
+    "plot_shift",
+    "probability_spread",
     "register_transport",
+    "reliability_curves",
+    "response_density",
     "sample_rare",
     "summary",
 ]

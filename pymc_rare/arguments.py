@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.settings import Method, check_count, check_positive
 from pymc_rare.methods.study import Request
 from pymc_rare.methods.subset import Subset
+from pymc_rare.runtime.checkpoint import check_path
+from pymc_rare.runtime.workers import is_dask
 
 METHODS: dict[str, type[Method]] = {
     method._name: method
@@ -40,9 +43,7 @@ METHODS: dict[str, type[Method]] = {
 def find_model(model: pm.Model | None) -> pm.Model:
     found = pm.Model.get_context(error_if_none=False) if model is None else model
     if found is None:
-        raise TypeError(
-            "No model on the context stack. Call sample_rare inside `with model:`, or pass model=."
-        )
+        raise TypeError("No model on the context stack. Call sample_rare inside `with model:`, or pass model=.")
     if not hasattr(found, "free_RVs"):
         raise TypeError(f"model must be a pm.Model, not {type(found).__name__}.")
     return found
@@ -56,7 +57,7 @@ def find_method(method: Any) -> Method:
     if not isinstance(method, Method):
         raise ValueError(
             f"Unknown method {method!r}. Use one of {', '.join(map(repr, METHODS))}, or a settings object such as "
-            "pmr.Subset(p0=0.1)."
+            "pmr.Subset(p0=0.1) or pmr.Islands(parameters=[...])."
         )
     return method
 
@@ -73,17 +74,9 @@ def make_request(draws: Any, chains: Any, target_cov: Any, max_calls: Any) -> Re
 
 def reported_variables(model: pm.Model, var_names: Sequence[str] | str | None) -> list[Variable]:
     available = {x.name: x for x in (*model.free_RVs, *model.deterministics)}
-    names = (
-        list(available)
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
+    names = list(available) if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
     if unknown := [name for name in names if name not in available]:
-        raise ValueError(
-            f"var_names has {unknown}, but the free variables and deterministics are {list(available)}."
-        )
+        raise ValueError(f"var_names has {unknown}, but the free variables and deterministics are {list(available)}.")
     if taken := {"chain", "draw"} & set(names):
         raise ValueError(f"ArviZ reserves the name {taken.pop()!r}. Rename that variable.")
     return [available[name] for name in dict.fromkeys(names)]
@@ -111,9 +104,20 @@ def _memory() -> float:
         return total
 
 
-def check_memory(request: Request, width: int) -> None:
+def check_runtime(cores: Any, executor: Any, checkpoint: Any) -> None:
+    if cores is not None:
+        check_count("cores", cores, 1)
+    if executor is not None and not (isinstance(executor, Executor) or is_dask(executor)):
+        raise TypeError(
+            f"executor must be a Dask Client or a concurrent.futures.Executor, not {type(executor).__name__}."
+        )
+    if checkpoint is not None:
+        check_path(checkpoint)
+
+
+def check_memory(request: Request, width: int, copies: int) -> None:
     """Refuse populations that cannot fit: each chain's particles and draws, and a working copy."""
-    needed, memory = 8.0 * request.draws * (width + 6) * (2 * request.chains + 1), _memory()
+    needed, memory = 8.0 * request.draws * copies * (width + 6) * (2 * request.chains + 1), _memory()
     if needed > memory:
         raise MemoryError(
             f"draws={request.draws:,} with {request.chains} chains and {width:,} random numbers a particle needs about "

@@ -26,9 +26,7 @@ def normal_between(u: Array, lower: Array, upper: Array) -> Array:
 
 def normal_mass(lower: Array, upper: Array) -> Array:
     """Return the standard normal probability of (lower, upper), from the nearer tail."""
-    return np.where(
-        lower > 0, special.ndtr(-lower) - special.ndtr(-upper), special.ndtr(upper) - special.ndtr(lower)
-    )
+    return np.where(lower > 0, special.ndtr(-lower) - special.ndtr(-upper), special.ndtr(upper) - special.ndtr(lower))
 
 
 def normal_score(below: Array, above: Array) -> Array:

@@ -52,9 +52,7 @@ class Cells:
         if not columns:
             return cls()
         width = max(1, *(table.shape[1] for table in steps))
-        padded = [
-            np.pad(table, [(0, 0), (0, width - table.shape[1])], constant_values=np.inf) for table in steps
-        ]
+        padded = [np.pad(table, [(0, 0), (0, width - table.shape[1])], constant_values=np.inf) for table in steps]
         return cls(np.concatenate(columns), np.concatenate(padded))
 
     def __len__(self) -> int:
@@ -111,6 +109,7 @@ class Problem(ABC):
     branches: Branches | None = None
     anchor: Anchor | None = None
     smoothed: bool = False  #: Whether the score differs from the margin.
+    costly: bool = False  #: Whether a call may be slow, so that stages should be short.
     most_calls: int = 1  #: The most calls that one particle can cost.
 
     @abstractmethod
@@ -131,6 +130,10 @@ class Problem(ABC):
 
     def states(self, u: Array) -> Array:
         """Return the value of the variable behind each discrete column."""
+        return self.cells.states(u)
+
+    def small_states(self, u: Array) -> Array:
+        """Return ``states`` as bytes, which is exact for variables with few states."""
         return self.cells.states(u)
 
     @property

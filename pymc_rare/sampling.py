@@ -2,17 +2,24 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_rare import arguments, compat
-from pymc_rare.methods.settings import Method, check_count
+from pymc_rare.methods.islands import Islands
+from pymc_rare.methods.settings import Method
 from pymc_rare.methods.study import Chain
 from pymc_rare.model.compiler import compile_problem
 from pymc_rare.model.event_input import find_event
+from pymc_rare.model.fingerprint import describe
+from pymc_rare.model.parameters import find_variables, held_fixed
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
+from pymc_rare.runtime.checkpoint import Checkpoint
 from pymc_rare.runtime.driver import drive
 from pymc_rare.steps.choosing import find_steps, make_kernel
 
@@ -58,7 +65,8 @@ def sample_rare(
     posterior
         The result of ``pm.sample`` on this model, to start from.
     cores
-        The most processes to use.
+        The most processes to use. They start only for a job that is long enough. By default up to 4, or 1 if
+        the model has a black box of yours, which may not bear running twice at once.
     executor
         A Dask ``Client`` or a ``concurrent.futures.Executor`` to run on instead.
     checkpoint
@@ -80,31 +88,88 @@ def sample_rare(
         What ``pm.sample`` returns on the installed PyMC. Read it with ``estimate``, ``summary`` and ``diagnose``.
     """
     model = arguments.find_model(model)
-    settings = arguments.find_method(method)
-    request = arguments.make_request(draws, chains, target_cov, max_calls)
-    arguments.check_memory(request, 1)
-    if cores is not None:
-        check_count("cores", cores, 1)
-    if executor is not None or checkpoint is not None:
-        raise NotImplementedError("executor= and checkpoint= are not available.")
-    steps = find_steps(model, step)
-    if steps and not settings._takes_step:
-        raise ValueError(
-            f"The method {settings._name!r} moves no particles, so step= does not apply. Leave it out."
-        )
-    smooth = settings._smooth and not any(found._discrete for found in steps)
-    event = find_event(model, failure)
-    reported = arguments.reported_variables(model, var_names)
-    pilot, *streams = map(Chain, arguments.generators(random_seed, request.chains + 1))
-
-    problem = compile_problem(
-        model, event, reported, smooth=smooth, posterior=posterior, compile_kwargs=compile_kwargs
+    result = run(
+        model,
+        find_event(model, failure),
+        arguments.reported_variables(model, var_names),
+        draws=draws,
+        chains=chains,
+        method=method,
+        step=step,
+        target_cov=target_cov,
+        max_calls=max_calls,
+        posterior=posterior,
+        cores=cores,
+        executor=executor,
+        checkpoint=checkpoint,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        compile_kwargs=compile_kwargs,
     )
-    arguments.check_memory(request, problem.dim + problem.idle.dim)
-    study = settings._study(request=request, pilot=pilot, chains=streams, kernel=make_kernel(steps, problem))
-    drive(study, problem, bool(progressbar))
-
-    result = build_result(study, problem, model, settings, ", ".join(found.name for found in steps))
     for finding in diagnose(result):
         warnings.warn(finding, ReliabilityWarning, stacklevel=2)
     return result
+
+
+def run(
+    model: pm.Model,
+    event: Variable,
+    reported: Sequence[Variable],
+    *,
+    method: str | Method,
+    target_cov: float | None,
+    max_calls: int | None,
+    random_seed: Any,
+    progressbar: bool,
+    draws: int = 2000,
+    chains: int = 2,
+    step: Any = None,
+    posterior: compat.Result | None = None,
+    cores: int | None = None,
+    executor: Any = None,
+    checkpoint: Any = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
+    given: Mapping[Variable, Any] | None = None,
+) -> compat.Result:
+    """Do the work of ``sample_rare`` without its warnings, and with some variables held at given values."""
+    settings, steps = arguments.find_method(method), find_steps(model, step)
+    request = arguments.make_request(draws, chains, target_cov, max_calls)
+    arguments.check_runtime(cores, executor, checkpoint)
+    if steps and not settings._takes_step:
+        raise ValueError(f"The method {settings._name!r} takes no step method. Leave step= out.")
+    fixed, copies = [], 1
+    if isinstance(settings, Islands):
+        parameters = find_variables(model, settings.parameters, "parameters")
+        fixed, copies = held_fixed(model, event, parameters, with_data=True), int(settings.particles)
+    arguments.check_memory(request, 1, copies)
+    pilot, *streams = map(Chain, arguments.generators(random_seed, request.chains + 1))
+    seed = None if random_seed is None else int(pilot.rng.bit_generator.state["state"]["state"][0])
+
+    smooth = settings._smooth and not any(found._discrete for found in steps)
+    problem = compile_problem(
+        model, event, reported, smooth=smooth, posterior=posterior, compile_kwargs=compile_kwargs, given=given
+    )
+    arguments.check_memory(request, problem.dim + problem.idle.dim, copies)
+    shared = (
+        {"outer": np.union1d(problem.informed, np.concatenate([problem.columns.of(rv.name) for rv in fixed]))}
+        if fixed
+        else {}
+    )
+    study = settings._study(request=request, pilot=pilot, chains=streams, kernel=make_kernel(steps, problem), **shared)
+    step_names, file = ", ".join(found.name for found in steps), None
+    if checkpoint is not None:
+        call = asdict(request) | {
+            "method": settings._name,
+            "the method's settings": settings._values(),
+            "step": [[found.name, [v.name for v in found.vars], found._size] for found in steps],
+            "the state made from random_seed": seed,
+        }
+        columns = [(block.owner, block.normals.type.shape) for block in problem.columns.blocks]
+        file = Checkpoint(
+            checkpoint,
+            call,
+            describe(model, event, columns, problem.anchor.upper if problem.anchor else None),
+        )
+        study = file.resume(study, problem)
+    drive(study, problem, bool(progressbar), cores and int(cores), executor, file)
+    return build_result(study, problem, model, settings, step_names)

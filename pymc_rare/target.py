@@ -23,6 +23,8 @@ class Ledger:
     calls: int = 0
     visits: int = 0  #: Particles evaluated, cache hits included.
     memory: dict[bytes, Array] = field(default_factory=dict)
+    probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins, to recognise the model by.
+    posterior: Array | None = None  #: Some draws of the informed columns given the data alone.
 
     @property
     def spent(self) -> int:
@@ -115,6 +117,7 @@ class Target:
     calibration: Calibration | None = None
     group: int | None = None  #: If set, follow only this group of branches.
     plain: bool = False  #: Whether to skip the score.
+    unweighted: bool = False  #: Whether moves leave the informed columns alone, so that the weight can be skipped.
 
     @property
     def problem(self) -> Problem:
@@ -131,7 +134,7 @@ class Target:
 
     @property
     def weighted(self) -> bool:
-        return len(self.problem.informed) > 0
+        return len(self.problem.informed) > 0 and not self.unweighted
 
     @property
     def cells(self) -> Cells:
@@ -165,6 +168,9 @@ class Target:
                 else problem.evaluate(u, self.calibration, ledger.memory)
             )
             ledger.charge(len(v), found.calls)
+            if len(v) > 1:
+                rows = np.array([0, found.margin.argmin()])
+                ledger.probe = u[rows], found.margin[rows]
             return Population(v, found.score, found.margin, log_weight, found.kept, root)
         assert self.problem.branches is not None and self.calibration is not None
         members = self.problem.branches.group == self.group
@@ -185,7 +191,5 @@ class Target:
         value, slope = self.problem.gradient(self.outward(v), branch)
         self.context.ledger.charge(len(v), 3 * len(v))
         if (frame := self.frame) is not None:
-            slope[:, frame.columns] = (
-                slope[:, frame.columns] @ frame.factor * np.cosh(frame.warp * v[:, frame.columns])
-            )
+            slope[:, frame.columns] = slope[:, frame.columns] @ frame.factor * np.cosh(frame.warp * v[:, frame.columns])
         return value, slope

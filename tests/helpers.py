@@ -47,3 +47,9 @@ def transported(variable, u=None, size=4000):
     rng = np.random.default_rng(0)
     u = rng.standard_normal((size, problem.dim)) if u is None else np.reshape(u, (-1, problem.dim))
     return problem.report(u.astype(float), np.zeros((len(u), 0)), rng)[variable.name]
+
+
+def assert_same(result, other):
+    for group in ("posterior", "sample_stats", "reliability", "levels"):
+        for name, array in other[group].data_vars.items():
+            np.testing.assert_array_equal(result[group][name].values, array.values, err_msg=f"{group}: {name}")

@@ -29,9 +29,7 @@ def x():
 def test_every_way_to_name_an_event_gives_the_same_result(x):
     pm.Deterministic("margin", 4 - x)
     pmr.LimitState("failure", x >= 4)
-    results = [
-        pmr.estimate(sample(event, method="subset")) for event in (x >= 4, 4 - x, "margin", "failure", None)
-    ]
+    results = [pmr.estimate(sample(event, method="subset")) for event in (x >= 4, 4 - x, "margin", "failure", None)]
     assert len(set(results)) == 1
     assert results[0].interval[0] < stats.norm.sf(4) < results[0].interval[1]
 
@@ -137,9 +135,7 @@ def test_more_bad_input():
 @pytest.mark.parametrize("method", METHODS)
 def test_twenty_draws(x, method):
     for seed in range(25):
-        found = pmr.estimate(
-            quietly(x > 3 + seed % 3, draws=20, chains=1 + seed % 2, method=method, random_seed=seed)
-        )
+        found = pmr.estimate(quietly(x > 3 + seed % 3, draws=20, chains=1 + seed % 2, method=method, random_seed=seed))
         assert found.cov > 0
         assert found.interval[0] <= found.probability <= found.interval[1]
 
@@ -176,9 +172,7 @@ def test_max_calls_is_a_hard_cap_and_calls_are_counted(method, max_calls, chains
     seen = []
     margin = pmr.blackbox(lambda x: seen.append(len(x)) or 3.5 - x, batched=True)
     with pm.Model():
-        result = quietly(
-            margin(pm.Normal("x")), method=method, max_calls=max_calls, chains=chains, draws=draws
-        )
+        result = quietly(margin(pm.Normal("x")), method=method, max_calls=max_calls, chains=chains, draws=draws)
     assert sum(seen) == pmr.estimate(result).calls <= max_calls
     assert pmr.summary(result)["calls"].iloc[:-1].sum() == sum(seen)
 
@@ -208,9 +202,7 @@ def test_nothing_is_compiled_and_a_second_call_reuses_the_first(x, monkeypatch):
 def test_compile_kwargs_hand_the_graph_to_pytensor():
     with pm.Model():
         event = pm.Gamma("x", 2, 1, shape=2).sum() > 15
-        assert_right(
-            sample(event, compile_kwargs={"mode": "FAST_COMPILE"}, draws=500), stats.gamma(4).sf(15), 0.4
-        )
+        assert_right(sample(event, compile_kwargs={"mode": "FAST_COMPILE"}, draws=500), stats.gamma(4).sf(15), 0.4)
         with pytest.raises(TypeError, match="nonsense"):
             sample(event, compile_kwargs={"nonsense": 1})
 

@@ -65,12 +65,8 @@ if __name__ == "__main__":
     )
     print("At 20,000 calls")
     rows = selected(known | {"RP110": p.RP110} | OTHERS, args)
-    found = table(
-        (name, brief(repeat(problem, args.seeds, max_calls=20_000))) for name, problem in rows.items()
-    )
+    found = table((name, brief(repeat(problem, args.seeds, max_calls=20_000))) for name, problem in rows.items())
     print(f"coverage {found['covered'].mean():.3f} overall, {found['covered'].min():.3f} at worst")
     if shared := [name for name in OPENTURNS if name in rows]:
         ours, best = found.loc[shared, "inefficiency"], [ideal(known[name].probability) for name in shared]
-        print(
-            f"geometric-mean inefficiency {geometric_mean(ours):.1f}; ideal splitting {geometric_mean(best):.0f}"
-        )
+        print(f"geometric-mean inefficiency {geometric_mean(ours):.1f}; ideal splitting {geometric_mean(best):.0f}")

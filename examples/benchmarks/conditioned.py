@@ -30,6 +30,4 @@ if __name__ == "__main__":
     rows = selected(problems.CONJUGATE, args)
     table((name, repeat(problem, args.seeds)) for name, problem in rows.items())
     print("From posterior=")
-    table(
-        (name, repeat(problem, args.seeds, posterior=from_nuts(args.seeds))) for name, problem in rows.items()
-    )
+    table((name, repeat(problem, args.seeds, posterior=from_nuts(args.seeds))) for name, problem in rows.items())

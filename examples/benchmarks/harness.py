@@ -14,9 +14,7 @@ import pymc_rare as pmr
 def options(description, seeds=100):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=seeds)
-    parser.add_argument(
-        "--only", nargs="*", default=[""], help="run the rows whose names contain one of these"
-    )
+    parser.add_argument("--only", nargs="*", default=[""], help="run the rows whose names contain one of these")
     return parser.parse_args()
 
 
@@ -37,9 +35,7 @@ def repeat(problem, seeds, **kwargs):
         given = {k: v(model, seed) if type(v).__name__ == "function" else v for k, v in kwargs.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmr.ReliabilityWarning)
-            result = pmr.sample_rare(
-                event, model=model, random_seed=seed, progressbar=False, **{"cores": 1} | given
-            )
+            result = pmr.sample_rare(event, model=model, random_seed=seed, progressbar=False, **{"cores": 1} | given)
         found = pmr.estimate(result)
         slack = 2 * problem.error * truth
         covered = found.interval[0] - slack <= truth <= found.interval[1] + slack

@@ -41,9 +41,7 @@ def guarantee(runs, epsilon=0.2, delta=0.05):
         "progressbar": False,
         "cores": 1,
     }
-    found = [
-        pmr.estimate(pm.sample_rare(event, model=model, random_seed=seed, **settings)) for seed in range(runs)
-    ]
+    found = [pmr.estimate(pm.sample_rare(event, model=model, random_seed=seed, **settings)) for seed in range(runs)]
     missed = np.mean([abs(f.probability / problem.probability - 1) > epsilon for f in found])
     covered = np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found])
     yield (

@@ -120,9 +120,7 @@ def au_patelli(seeds):
     ]:
         model, event = p.Problem(build, np.nan).model()
         crude = pmr.estimate(
-            pm.sample_rare(
-                event, model=model, method="mc", target_cov=0.025, random_seed=0, progressbar=False
-            )
+            pm.sample_rare(event, model=model, method="mc", target_cov=0.025, random_seed=0, progressbar=False)
         )
         problem, row = p.Problem(build, crude.probability, crude.cov), {"probability": crude.probability}
         for label, step in steps.items():

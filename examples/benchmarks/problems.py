@@ -12,6 +12,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from scipy import optimize, stats
 
@@ -96,9 +97,9 @@ def multistate(cdf, wrap=lambda f: f):
     values = np.array([-6.0, -4, -3, -2, -1, 0, 1])
 
     def build():
-        return wrap(
-            lambda state: pt.take(values, state) + 5 if hasattr(state, "owner") else values[state] + 5
-        )(pm.Categorical("state", np.diff(cdf, prepend=0)))
+        return wrap(lambda state: pt.take(values, state) + 5 if hasattr(state, "owner") else values[state] + 5)(
+            pm.Categorical("state", np.diff(cdf, prepend=0))
+        )
 
     return Problem(build, cdf[0])
 
@@ -285,10 +286,7 @@ FLOWS = {
 ALL_TERMINALS = {1e-2: 2.030103317e-5, 1e-4: 2.000300012e-11}
 NETWORKS = {
     **{f"grid {side}, q = {q:g}": two_terminal_grid(side, q, exact) for (side, q), exact in GRIDS.items()},
-    **{
-        f"flow <= {limit}, q = {q:g}": dodecahedron_flow(q, limit, exact)
-        for (q, limit), exact in FLOWS.items()
-    },
+    **{f"flow <= {limit}, q = {q:g}": dodecahedron_flow(q, limit, exact) for (q, limit), exact in FLOWS.items()},
     **{f"all terminals, q = {q:g}": dodecahedron_all(q, exact) for q, exact in ALL_TERMINALS.items()},
 }
 
@@ -346,8 +344,33 @@ def cascade_event(kind, grid):
     if kind == "overload":
         return grid.cascade(None, pm.Bernoulli("up", 1 - 1e-3, shape=grid.n_branches)) >= 30
     graph = grid.to_graph()
-    sources, sinks = (
-        [node for node, value in graph.nodes(data=key) if value > 0] for key in ("supply", "demand")
-    )
+    sources, sinks = ([node for node, value in graph.nodes(data=key) if value > 0] for key in ("supply", "demand"))
     up = pm.Bernoulli("up", 1 - np.linspace(0, 1e-2, grid.n_buses))
     return networks.efficiency(graph, sources, sinks, up, length="reactance") <= 0.5
+
+
+#: Paredes et al. (2022), section 4.2: per barrier, in standard deviations, the two-sided and one-sided probability.
+EXCURSIONS = {3: (5.463e-2, 4.250e-2), 4: (1.799e-3, 1.283e-3), 5: (1.969e-5, 1.303e-5)}
+
+
+def first_excursion(barrier, both_sides):
+    def build():
+        response = np.sqrt(2 * np.pi * 0.05) * impulse_response(300) @ normals(300)
+        return pt.any((pt.abs(response) if both_sides else response) >= barrier * 0.5561784)
+
+    return Problem(build, EXCURSIONS[barrier][not both_sides], 1e-3)
+
+
+def duffing_step(force, x, v, dt=0.05):
+    """One semi-implicit Euler step of a hardening oscillator under white noise."""
+    v = v + dt * (-0.4 * v - 4 * (x + 0.5 * x**3)) + np.sqrt(dt) * force
+    return x + dt * v, v
+
+
+def duffing(barrier, probability=np.nan, error=0.0, steps=200):
+    def build():
+        zero = pt.zeros((), "float64")
+        x, _ = pytensor.scan(duffing_step, [normals(steps)], [zero, zero], return_updates=False)
+        return pt.any(x >= barrier)
+
+    return Problem(build, probability, error)

@@ -37,6 +37,4 @@ if __name__ == "__main__":
         )
     if shared := [name for name in OPENTURNS if name in rows]:
         ours, theirs = found.loc[shared, "inefficiency"], [OPENTURNS[name] for name in shared]
-        print(
-            f"geometric-mean inefficiency {geometric_mean(ours):.0f}; OpenTURNS {geometric_mean(theirs):.0f}"
-        )
+        print(f"geometric-mean inefficiency {geometric_mean(ours):.0f}; OpenTURNS {geometric_mean(theirs):.0f}")

@@ -38,9 +38,7 @@ class Gibbs(Kernel):
         # tries its first change in one batch, then its second, and so on.
         cells = target.cells.only(np.isin(target.cells.columns, self.columns))
         changes = cells.states(fresh) != cells.states(particles.u)
-        particles.u[:, cells.columns] = np.where(
-            changes, particles.u[:, cells.columns], fresh[:, cells.columns]
-        )
+        particles.u[:, cells.columns] = np.where(changes, particles.u[:, cells.columns], fresh[:, cells.columns])
         rows, where = np.nonzero(changes)
         turn = np.arange(len(rows)) - np.searchsorted(rows, rows)
         for k in range(turn.max(initial=-1) + 1):

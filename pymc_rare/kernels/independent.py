@@ -26,9 +26,7 @@ class Exits:
     """The branches by which a state can leave a tree of excluded states."""
 
     excluded: Array
-    branch: (
-        Array  #: Per exit: the excluded row whose prefix it shares, the prefix's length, and the next state.
-    )
+    branch: Array  #: Per exit: the excluded row whose prefix it shares, the prefix's length, and the next state.
     total: Array  #: The running sum of their probabilities.
 
     @classmethod
@@ -56,9 +54,7 @@ class Exits:
     def draw(self, prior_states: Array, rng: np.random.Generator) -> Array:
         picked = np.searchsorted(self.total, rng.random(len(prior_states)) * self.total[-1])
         row, length, state = self.branch[picked].T
-        states = np.where(
-            np.arange(prior_states.shape[1]) < length[:, None], self.excluded[row], prior_states
-        )
+        states = np.where(np.arange(prior_states.shape[1]) < length[:, None], self.excluded[row], prior_states)
         states[np.arange(len(states)), length] = state
         return states
 
@@ -80,9 +76,7 @@ class Independent(Kernel):
 
     def observing(self, target: Target, batches: list[Population]) -> Self:
         cells = self._cells(target)
-        if (
-            len(cells) < target.problem.dim
-        ):  # A state that is outside now need not be once the rest has moved.
+        if len(cells) < target.problem.dim:  # A state that is outside now need not be once the rest has moved.
             return replace(self, rejected=())
         states = [*(cells.states(batch.u) for batch in batches), *self.rejected]
         scores = [batch.score for batch in batches] + [np.full(len(rows), np.inf) for rows in self.rejected]

@@ -19,9 +19,7 @@ class InTurn(Kernel):
         return any(kernel.on_states for kernel in self.kernels)
 
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
-        return replace(
-            self, kernels=tuple(kernel.fitted(target, seeds, threshold) for kernel in self.kernels)
-        )
+        return replace(self, kernels=tuple(kernel.fitted(target, seeds, threshold) for kernel in self.kernels))
 
     def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
         particles, rate, _ = self.step(target, particles, threshold, 0.0)

@@ -9,11 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.schedules import Adaptive, Fixed
-from pymc_rare.methods.settings import Method, check_number
+from pymc_rare.methods.settings import Method, check_thresholds
 from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.subset import Subset
@@ -57,9 +55,7 @@ class AnnealedStudy(Study):
             whole = round(1 / self.pilot_schedule.p0)
             factors = [whole if abs(factor / whole - 1) < 0.1 else factor for factor in factors]
         self.frame = finished.frame
-        self.calls_per_particle = max(
-            1.0, self.pilot.ledger.calls / sum(level.particles for level in finished.levels)
-        )
+        self.calls_per_particle = max(1.0, self.pilot.ledger.calls / sum(level.particles for level in finished.levels))
         self.schedule = Fixed(
             thresholds=(*(level.threshold for level in finished.levels[:-1]), 0.0),
             factors=tuple(factors),
@@ -114,12 +110,7 @@ class AnnealedPIM(Method):
     def __post_init__(self) -> None:
         if self.pilot not in ("subset", "ipim"):
             raise ValueError(f"pilot must be 'subset' or 'ipim', not {self.pilot!r}.")
-        if self.levels is not None:
-            wanted = "thresholds of the margin that fall towards 0, such as [3, 2, 1]"
-            levels = tuple(check_number("levels", x, lambda x: x >= 0, wanted) for x in np.ravel(self.levels))
-            if not levels or (np.diff(levels) >= 0).any():
-                raise ValueError(f"levels must be {wanted}, not {self.levels!r}.")
-            object.__setattr__(self, "levels", levels)
+        object.__setattr__(self, "levels", check_thresholds("levels", self.levels))
 
     @property
     def _smooth(self) -> bool:

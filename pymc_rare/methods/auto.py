@@ -55,9 +55,7 @@ class AutoStudy(Study):
     frame: Frame | None = None
     adapting: Adapting | None = None  #: Ready to start, while design points are sought.
     cuts: CutSearch | None = None
-    early: Array | None = (
-        None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
-    )
+    early: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
     doubt: str = ""  #: Why no proposal can be trusted.
     proposal: Mixture | None = None
     variance: float = 0.0  #: The proposal's, per draw.
@@ -104,9 +102,7 @@ class AutoStudy(Study):
             if self.proposal is not None or self.scout is not None:
                 return None
         size = min(self._share(LEVEL_SHARE, 100, 2000), max(200, block_size(problem.dim)))
-        task = replace(
-            self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, thrifty=True)), early=()
-        )
+        task = replace(self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, thrifty=True)), early=())
         return self.assign(self.pilot, task, self.request.draws * self.request.chains, 1.0)
 
     def _splitting(self, problem: Problem, size: int, schedule: Adaptive) -> Splitting:
@@ -121,19 +117,12 @@ class AutoStudy(Study):
     def _after_scout(self, problem: Problem, scout: Splitting) -> Task | None:
         run = scout.outcome()
         self.cost = sum(level.calls for level in scout.levels) / scout.size
-        if (
-            run is None
-            or run.failures is None
-            or run.stop
-            or self.left < max(1.5 * self.cost * scout.size, 200)
-        ):
-            self.reason = (
-                "Only the splitting pilot ran: it reached no failure, or left too few calls for more."
-            )
+        if run is None or run.failures is None or run.stop or self.left < max(1.5 * self.cost * scout.size, 200):
+            self.reason = "Only the splitting pilot ran: it reached no failure, or left too few calls for more."
             self.chains[0].task = scout
             return None
         self.scout, self.frame, self.notes = (
-            replace(run, failures=None),
+            run,
             scout.frame,
             (*self.notes, *run.notes),
         )
@@ -147,11 +136,7 @@ class AutoStudy(Study):
         worth = min(len(failures) / 3, 2 * effective_size(np.bincount(run.failures.particles.root)) + 4)
         batch = self._share(TRIAL_SHARE, 100, 3000)
         self.adapting = Adapting(batch=batch, rounds=3, frame=self.frame, pilot=failures, pilot_worth=worth)
-        cells = (
-            problem.cells.columns
-            if self.frame is None
-            else np.setdiff1d(problem.cells.columns, self.frame.columns)
-        )
+        cells = problem.cells.columns if self.frame is None else np.setdiff1d(problem.cells.columns, self.frame.columns)
         columns = np.setdiff1d(np.arange(problem.dim), cells)
         if not len(columns):
             return self._adapt()
@@ -204,18 +189,15 @@ class AutoStudy(Study):
         elif variance > slack * splitting_inefficiency(min(probability, 0.5)) / 2 and probability < 0.05:
             self.doubt = "its trial weights varied so much that splitting does as well"
         elif self.scout and probability * (1 + 3 / np.sqrt(effective)) < self.scout.interval[0] / 1.5:
-            self.doubt = (
-                f"its trials gave {probability:.2g}, where the pilot gave {self.scout.probability:.2g}"
-            )
-        elif (share := self._unexplained(problem, fit, probability)) > self._tolerance(
-            problem, fit, probability
-        ):
+            self.doubt = f"its trials gave {probability:.2g}, where the pilot gave {self.scout.probability:.2g}"
+        elif (share := self._unexplained(problem, fit, probability)) > self._tolerance(problem, fit, probability):
             self.doubt = f"it may miss ways of failing that hold {min(share, 1):.0%} of the probability"
         else:
             self.proposal, self.variance = fit.proposal, variance
             self.reason = (
                 f"Importance sampling from a mixture of {fit.proposal.size} components, whose trials had a relative "
-                f"variance of {variance:.3g} per call, against about {splitting_inefficiency(probability):.0f} for splitting."
+                f"variance of {variance:.3g} per call, against about {splitting_inefficiency(probability):.0f} "
+                "for splitting."
             )
 
     def _tolerance(self, problem: Problem, fit: Fit, probability: float) -> float:
@@ -226,11 +208,7 @@ class AutoStudy(Study):
         if not isinstance(fit, Ladder):
             return UNEXPLAINED
         too_flat_for_splitting = fit.idle > 0 and not problem.smoothed
-        return (
-            np.inf
-            if too_flat_for_splitting
-            else np.sqrt(splitting_inefficiency(probability) / max(self.left, 1))
-        )
+        return np.inf if too_flat_for_splitting else np.sqrt(splitting_inefficiency(probability) / max(self.left, 1))
 
     def _unexplained(self, problem: Problem, fit: Fit, probability: float) -> float:
         """Estimate the share of the probability in modes that the proposal lacks, from draws that it never saw."""
@@ -239,17 +217,14 @@ class AutoStudy(Study):
         if self.cuts is not None and isinstance(fit, Ladder):
             general = Mixture(parts[:-1], shares[:-1]) if fit.cuts else fit.proposal
             self.allowance = (
-                self.cuts.allowance(problem.cells, general, min(self.left, self.planned / 2) + 1)
-                / probability
+                self.cuts.allowance(problem.cells, general, min(self.left, self.planned / 2) + 1) / probability
             )
             return self.allowance
         if self.early is None:
             return 0.0
         # Particles that led early should already lean towards some component, more than half of the prior does.
         leaning = replace(parts[0], factors=None).log_ratio
-        middle = np.median(
-            leaning(self.pilot.rng.standard_normal((min(500, block_size(problem.dim)), problem.dim)))
-        )
+        middle = np.median(leaning(self.pilot.rng.standard_normal((min(500, block_size(problem.dim)), problem.dim))))
         return 2 * float(np.mean(leaning(self.early) < middle))
 
     def first_size(self, problem: Problem) -> int:
@@ -263,12 +238,10 @@ class AutoStudy(Study):
             return 0
         self.reason = f"Subset simulation, since no proposal could be trusted: {self.doubt}."
         affordable = int(share / max(self.cost, 1.0))
-        return max(
-            2, affordable if request.max_calls and not request.target_cov else min(request.draws, affordable)
-        )
+        return max(2, affordable if request.max_calls and not request.target_cov else min(request.draws, affordable))
 
     def largest_block(self, problem: Problem) -> int:
-        return min(block_size(problem.dim), 20_000) if self.proposal else super().largest_block(problem)
+        return self.batch(problem) if self.proposal else super().largest_block(problem)
 
     def main_task(self, problem: Problem, size: int) -> Sized:
         if self.proposal is not None:
@@ -276,6 +249,15 @@ class AutoStudy(Study):
         assert self.scout is not None
         expected = (self.estimate() or self.scout).probability
         return self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, expected=expected))
+
+    def interrupt(self) -> None:
+        fit = self.pilot.task
+        super().interrupt()
+        if not any(chain.run for chain in self.chains):
+            self.chains[0].run, self.proposal = self.scout, None
+            if self.scout is None and isinstance(fit, Fit) and fit.trials and fit.trials[-1].probability:
+                share = 1 / fit.trials[-1].effective
+                self.chains[0].run = Run(fit.trials[-1].probability, share, share, 1.0, fit.batch)
 
     def estimate(self) -> Run | None:
         run = super().estimate()
@@ -287,12 +269,10 @@ class AutoStudy(Study):
         notes = run.notes
         if run.interval[1] < self.scout.interval[0] / 2 and self.scout.concentration < 0.25:
             notes += (
-                f"Importance sampling gives far less than the splitting pilot's {self.scout.probability:.2g}, so it may "
-                "miss a way of failing. Compare with method='subset'.",
+                f"Importance sampling gives far less than the splitting pilot's {self.scout.probability:.2g}, so it "
+                "may miss a way of failing. Compare with method='subset'.",
             )
-        return replace(
-            run, notes=notes, bound=self.scout.interval[1], curve=Curve.spliced(run.curve, self.scout.curve)
-        )
+        return replace(run, notes=notes, bound=self.scout.interval[1], curve=Curve.spliced(run.curve, self.scout.curve))
 
 
 @dataclass(frozen=True)

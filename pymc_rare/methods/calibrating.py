@@ -76,9 +76,7 @@ class Calibrating(Task):
         if not run.done:
             return replace(self, run=run)
         if run.stop == "budget":  # Tables for only some groups would favour those.
-            return replace(
-                self, calibration=replace(self.calibration, knots=0 * self.calibration.knots), done=True
-            )
+            return replace(self, calibration=replace(self.calibration, knots=0 * self.calibration.knots), done=True)
         return self._with_table(run)
 
     def _with_units(self, context: Context) -> Self:
@@ -89,9 +87,7 @@ class Calibrating(Task):
             gaps = Target(context).gaps(context.rng.standard_normal((size, context.problem.dim)))
         else:
             assert self.tempering.v is not None
-            gaps = Target(context, self.tempering.frame).gaps(
-                context.rng.permutation(self.tempering.v)[:size]
-            )
+            gaps = Target(context, self.tempering.frame).gaps(context.rng.permutation(self.tempering.v)[:size])
         return replace(self, calibration=replace(self.calibration, units=_units(gaps)))
 
     def _with_table(self, run: Splitting) -> Self:
@@ -101,9 +97,7 @@ class Calibrating(Task):
         knots, scores = self.calibration.knots.copy(), self.calibration.scores.copy()
         if len(curve.threshold) > 3 and outcome.probability < 0.5:
             # A branch that was never reached is taken to lie as far again.
-            depth = (
-                np.log(outcome.probability) if outcome.probability else 2 * np.log(curve.probability[0]) - 5
-            )
+            depth = np.log(outcome.probability) if outcome.probability else 2 * np.log(curve.probability[0]) - 5
             picked = np.linspace(0, len(curve.threshold) - 1, KNOTS - 1).round().astype(int)
             knots[self.group, 1:] = curve.threshold[picked]
             rising = 1e-3 * np.arange(1, KNOTS) / KNOTS

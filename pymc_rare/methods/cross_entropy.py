@@ -19,7 +19,7 @@ from pymc_rare.methods.importance.weighing import Weighing
 from pymc_rare.methods.run import Level, Run
 from pymc_rare.methods.settings import Method, check_count, check_number, check_positive
 from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Blocks, Task, block_size
+from pymc_rare.methods.task import Blocks, Task
 from pymc_rare.methods.tempering import Tempering
 from pymc_rare.methods.uncertainty import binomial_interval
 from pymc_rare.population import Population
@@ -63,9 +63,7 @@ class Learning(Task):
             note = "Cross-entropy ran out of levels or calls before its proposal fitted the failures. Allow more calls."
             return replace(self, done=True, notes=(note,))
         first_call = context.ledger.calls
-        drawn = target.evaluate(
-            self.proposal.draw(self.size, context.problem.dim, context.rng), np.arange(self.size)
-        )
+        drawn = target.evaluate(self.proposal.draw(self.size, context.problem.dim, context.rng), np.arange(self.size))
         gap, possible = np.clip(drawn.score, 0, 1e300), np.isfinite(drawn.log_weight)
         before = np.where(possible, special.log_ndtr(-gap / self.width), -np.inf)
         failed = (gap == 0) & possible
@@ -96,9 +94,7 @@ class Learning(Task):
         cells, rng = target.cells, target.rng
         columns, gradients = np.setdiff1d(np.arange(target.problem.dim), cells.columns), None
         if len(columns) > FULL_RANK and target.problem.differentiable and target.room > 2 * self.size:
-            gradients = target.gradient(drawn.u[resample(weight, min(12, self.size // 3), rng)], None)[1][
-                :, columns
-            ]
+            gradients = target.gradient(drawn.u[resample(weight, min(12, self.size // 3), rng)], None)[1][:, columns]
             gradients = gradients[np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)]
         rows = weight > 1e-9 * weight.max()
         sample = Sample.of(drawn.u[rows], weight[rows], columns, gradients, cells)
@@ -108,17 +104,14 @@ class Learning(Task):
             """Return the weighted maximum a posteriori mixture, after its information criterion."""
             states = (base > 0).sum(axis=1, keepdims=True)
             # The thesis's choices, lowered where many columns would fill every draw with rare states.
-            usual = self.size * np.minimum(
-                0.01 if self.components == 1 else 0.1 / states, 3 / max(len(cells), 1)
-            )
+            usual = self.size * np.minimum(0.01 if self.components == 1 else 0.1 / states, 3 / max(len(cells), 1))
             extra = (usual if self.prior is None else self.prior) / count * effective / self.size * (base > 0)
 
             def posterior_mode(counts: Array) -> Array:
                 return (counts + extra) / (counts + extra).sum(axis=2, keepdims=True)
 
             tries = [
-                sample.fit(count, posterior_mode, base, 10, rng)
-                for _ in range(2 if count > 1 and len(cells) else 1)
+                sample.fit(count, posterior_mode, base, 10, rng) for _ in range(2 if count > 1 and len(cells) else 1)
             ]
             found, likelihood = max(tries, key=lambda pair: pair[1])
             # Tables are penalised as in the thesis, for which the weights sum to the number of draws.
@@ -181,10 +174,8 @@ class CrossEntropyStudy(Study):
                 tempering=self.tempering(problem, size),
             )
         tempering = self.learned[i].tempering
-        task = Weighing(
-            size=size, proposal=self.learned[i].proposal, frame=tempering.frame if tempering else None
-        )
-        return Blocks.of(task, block_size(problem.dim), self.request.draws)
+        task = Weighing(size=size, proposal=self.learned[i].proposal, frame=tempering.frame if tempering else None)
+        return Blocks.of(task, self.batch(problem), self.request.draws)
 
     def estimate(self) -> Run | None:
         run = super().estimate()

@@ -56,7 +56,7 @@ class Curve:
         rest = (x[left] * (1 - part) + x[right] * part for x in (self.variance, self.concentration))
         return Curve(threshold, np.where(threshold < self.threshold[0], 0.0, probability), *rest)
 
-    def __getitem__(self, rows: Array) -> "Curve":
+    def __getitem__(self, rows: Array | slice) -> "Curve":
         return Curve(*(column[rows] for column in vars(self).values()))
 
     @staticmethod

@@ -44,9 +44,7 @@ class Slopes:
             batch = np.tile(point, (len(self.columns) + 1, 1))
             batch[np.arange(1, len(batch)), self.columns] += self.step
             blocks = np.array_split(batch, -(-len(batch) // block_size(len(point))))
-            values.append(
-                np.concatenate([self.value(b, None if branch is None else branch[row]) for b in blocks])
-            )
+            values.append(np.concatenate([self.value(b, None if branch is None else branch[row]) for b in blocks]))
         table = np.reshape(values, (len(v), len(self.columns) + 1))
         with np.errstate(invalid="ignore"):
             return table[:, 0], (table[:, 1:] - table[:, :1]) / self.step
@@ -76,9 +74,7 @@ class DesignSearch(Task):
     batches: int = 0
     settled: float = 0.0  #: The share of the last batch's starts from which the search converged.
     typical: float = np.nan  #: The margin's usual size.
-    fresh: float = (
-        1.0  #: The share of the probability that the last batch added, far from all earlier points.
-    )
+    fresh: float = 1.0  #: The share of the probability that the last batch added, far from all earlier points.
 
     def status(self) -> tuple[str, float]:
         return "design points", np.nan
@@ -102,9 +98,7 @@ class DesignSearch(Task):
             branch = (target.gaps(starts) / self.units).argmin(axis=1)
             if not self.batches and len(branches.group) <= 16:
                 each = np.tile(np.arange(len(branches.group)), 2)[: affordable - count]
-                starts = np.concatenate(
-                    [starts, self.starts[context.rng.integers(len(self.starts), size=len(each))]]
-                )
+                starts = np.concatenate([starts, self.starts[context.rng.integers(len(self.starts), size=len(each))]])
                 branch = np.append(branch, each)
         state = state._searched(slopes, starts, branch)
         assert state.points is not None and state.log_mass is not None
@@ -147,24 +141,18 @@ class DesignSearch(Task):
             )
             gradients = normal if gradients is None else gradients
             x = v[moving][:, columns]
-            step = ((normal * x).sum(axis=1) + np.clip(value, -LONGEST_STEP, LONGEST_STEP))[
-                :, None
-            ] * normal - x
-            swings = (step * last[moving]).sum(axis=1) < -np.sqrt(
-                half_square(step) * half_square(last[moving])
-            )
+            step = ((normal * x).sum(axis=1) + np.clip(value, -LONGEST_STEP, LONGEST_STEP))[:, None] * normal - x
+            swings = (step * last[moving]).sum(axis=1) < -np.sqrt(half_square(step) * half_square(last[moving]))
             damping[moving] = np.where(swings, damping[moving] / 2, np.minimum(1.0, damping[moving] * 1.2))
             v[np.ix_(moving, columns)] = np.clip(x + damping[moving, None] * step, -30, 30)
             last[moving], normals[moving] = step, normal
             settled[moving] = 2 * half_square(step) < self.tolerance**2
             if self.points is not None:  # One that has come to a known point need not go on.
-                settled[moving] |= (
-                    _nearest(v[moving][:, columns], self.points[:, columns]) < self.distinct / 2
-                )
+                settled[moving] |= _nearest(v[moving][:, columns], self.points[:, columns]) < self.distinct / 2
             moving = moving[~settled[moving]]
         v, normals = v[settled][: target.room], normals[settled][: target.room]
         if branch is not None and len(v):  # The design point of a branch need not be one of the event.
-            beyond = v.copy()
+            beyond: Array = v.copy()
             beyond[:, columns] += max(2 * self.tolerance, self.distinct) * normals
             fails = slopes.value(beyond) <= 0
             v, normals = v[fails], normals[fails]
@@ -172,9 +160,7 @@ class DesignSearch(Task):
 
     def _with(self, target: Target, points: Array, normals: Array) -> Self:
         """Add the points that differ from those known."""
-        log_mass = special.log_ndtr(-(points[:, self.columns] * normals).sum(axis=1)) + target.log_weight(
-            points
-        )
+        log_mass = special.log_ndtr(-(points[:, self.columns] * normals).sum(axis=1)) + target.log_weight(points)
         known = 0 if self.points is None else len(self.points)
         if self.points is not None and self.normals is not None and self.log_mass is not None:
             points, normals = np.concatenate([self.points, points]), np.concatenate([self.normals, normals])

@@ -55,15 +55,11 @@ class Curving(Task):
         slopes = Slopes(target, np.arange(dim), 1e-5)
         if self.order == 2 and dim > 1:
             if target.room < 2 * dim * slopes.cost:
-                notes += (
-                    "The calls ran out before the curvatures were measured, so this is a first-order result.",
-                )
+                notes += ("The calls ran out before the curvatures were measured, so this is a first-order result.",)
             else:
                 beta, note = _second_order(slopes, point, normal, beta)
                 notes += note
-        return replace(
-            self, beta=(*self.beta, beta), notes=notes, done=len(self.beta) + 1 == len(self.points)
-        )
+        return replace(self, beta=(*self.beta, beta), notes=notes, done=len(self.beta) + 1 == len(self.points))
 
 
 def _second_order(slopes: Slopes, point: Array, normal: Array, beta: float) -> tuple[float, tuple[str, ...]]:
@@ -111,17 +107,10 @@ class FormStudy(Study):
         if isinstance(finished, Curving):
             probability = union_probability(finished.normals, np.array(finished.beta), self.pilot.rng)
             self.design = (finished.points, finished.normals, np.array(finished.beta))
-            self.chains[0].run = Run(
-                probability, np.nan, 0.0, 1.0, 1, exact=(np.nan, np.nan), notes=finished.notes
-            )
+            self.chains[0].run = Run(probability, np.nan, 0.0, 1.0, 1, exact=(np.nan, np.nan), notes=finished.notes)
             return None
         assert isinstance(finished, DesignSearch)
-        if (
-            finished.points is None
-            or finished.normals is None
-            or finished.log_mass is None
-            or not len(finished.points)
-        ):
+        if finished.points is None or finished.normals is None or finished.log_mass is None or not len(finished.points):
             self.notes += (
                 "The search for a design point did not converge. FORM needs a smooth margin; use method='auto'.",
             )
@@ -133,9 +122,7 @@ class FormStudy(Study):
         order = np.argsort(-finished.log_mass)
         order = order[finished.log_mass[order] > finished.log_mass.max() + np.log(NEGLIGIBLE)]
         if (finished.points[order] * finished.normals[order]).sum(axis=1).min() < 0 and len(order) > 1:
-            self.notes += (
-                "The median point fails, and the safe set has several design points. Use method='auto'.",
-            )
+            self.notes += ("The median point fails, and the safe set has several design points. Use method='auto'.",)
         task = Curving(points=finished.points[order], normals=finished.normals[order], order=self.order)
         return self.assign(self.pilot, task, self.request.draws, 1.0)
 

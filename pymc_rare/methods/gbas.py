@@ -17,7 +17,7 @@ from pymc_rare.methods.qmc import refuse_data
 from pymc_rare.methods.run import Run, extend
 from pymc_rare.methods.settings import Method, check_fraction
 from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Task, block_size
+from pymc_rare.methods.task import Task
 from pymc_rare.methods.uncertainty import LEVEL
 from pymc_rare.problem import Problem
 from pymc_rare.target import Context, Target
@@ -27,10 +27,7 @@ def failures_needed(epsilon: float, delta: float) -> int:
     """Return the smallest k for which the relative error exceeds epsilon with probability at most delta."""
 
     def holds(k: int) -> bool:
-        return (
-            special.gammainc(k, (k - 1) / (1 + epsilon)) + special.gammaincc(k, (k - 1) / (1 - epsilon))
-            <= delta
-        )
+        return special.gammainc(k, (k - 1) / (1 + epsilon)) + special.gammaincc(k, (k - 1) / (1 - epsilon)) <= delta
 
     low, high = 1, 2
     while not holds(high):
@@ -52,6 +49,7 @@ class Waiting(Task):
 
     wanted: int
     keep: int
+    batch: int
     found: int = 0
     trials: int = 0
     time: float = 0.0  #: Set once the wanted failures have come.
@@ -66,13 +64,14 @@ class Waiting(Task):
             return replace(self, done=True)
         # Stay short of the likely end, since calls beyond it are wasted.
         size = max(lack, min(int(0.7 * lack * self.trials / (self.found + 1)), 2 * self.trials))
-        size = min(size, context.room, block_size(context.problem.dim))
-        particles = Target(context).evaluate(
-            context.rng.standard_normal((size, context.problem.dim)), np.arange(size)
-        )
+        size = min(size, context.room, self.batch)
+        particles = Target(context).evaluate(context.rng.standard_normal((size, context.problem.dim)), np.arange(size))
         hits = np.flatnonzero(particles.margin <= 0)
         run = extend(
-            self.run, weighed(particles, None, context.ledger.calls - first_call), self.keep, context.rng
+            self.run,
+            weighed(context.problem, particles, None, context.ledger.calls - first_call),
+            self.keep,
+            context.rng,
         )
         if len(hits) < lack:
             return replace(self, found=self.found + len(hits), trials=self.trials + size, run=run)
@@ -93,7 +92,11 @@ class GuaranteeStudy(Study):
     def start_round(self, problem: Problem, size: int) -> bool:
         refuse_data(problem, "GBAS")
         for i, chain in enumerate(self.chains):
-            task = Waiting(wanted=(self.failures + i) // len(self.chains), keep=self.request.draws)
+            task = Waiting(
+                wanted=(self.failures + i) // len(self.chains),
+                keep=self.request.draws,
+                batch=self.batch(problem),
+            )
             self.assign(chain, task, self.left, 1 / len(self.chains))
         return True
 

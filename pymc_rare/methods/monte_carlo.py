@@ -7,7 +7,7 @@ from pymc_rare.methods.schedules import Fixed
 from pymc_rare.methods.settings import Method
 from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Sized, block_size
+from pymc_rare.methods.task import Sized
 from pymc_rare.problem import Problem
 
 
@@ -19,7 +19,7 @@ class MonteCarloStudy(Study):
         return min(self.request.draws, self.left // len(self.chains))
 
     def largest_block(self, problem: Problem) -> int:
-        return block_size(problem.dim)
+        return self.batch(problem)
 
     def main_task(self, problem: Problem, size: int) -> Sized:
         return Splitting(size=size, schedule=Fixed(), kernel=self.kernel, tempering=self.tempering(problem))

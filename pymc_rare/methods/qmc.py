@@ -30,9 +30,7 @@ def lattice_generator(points: int, dim: int) -> Array:
     most = max(8, 30_000_000 // (points * dim))
     generator, product = np.ones(dim, np.int64), 1 + kernel / dim
     for j in range(1, dim):
-        tried = (
-            options if len(options) <= most else np.random.default_rng(j).choice(options, most, replace=False)
-        )
+        tried = options if len(options) <= most else np.random.default_rng(j).choice(options, most, replace=False)
         generator[j] = min(tried, key=lambda a: product @ kernel[k * a % points])
         product = product * (1 + kernel[k * generator[j] % points] / dim)
     return generator
@@ -41,15 +39,11 @@ def lattice_generator(points: int, dim: int) -> Array:
 def normal_points(sequence: str, points: int, dim: int, rng: np.random.Generator) -> Array:
     """Return one randomisation of a point set, as standard normals. Each row alone is an exact draw."""
     if sequence == "lattice":
-        cube = (
-            np.arange(points)[:, None] * lattice_generator(points, dim) % points / points + rng.random(dim)
-        ) % 1
+        cube = (np.arange(points)[:, None] * lattice_generator(points, dim) % points / points + rng.random(dim)) % 1
     elif sequence == "halton":
         cube = qmc.Halton(dim, rng=rng).random(points)
     elif dim > qmc.Sobol.MAXDIM:
-        raise ValueError(
-            f"Sobol points have at most {qmc.Sobol.MAXDIM} dimensions, not {dim}. Use sequence='lattice'."
-        )
+        raise ValueError(f"Sobol points have at most {qmc.Sobol.MAXDIM} dimensions, not {dim}. Use sequence='lattice'.")
     else:
         cube = qmc.Sobol(dim, bits=52, rng=rng).random_base2(int(np.ceil(np.log2(points))))[:points]
     return special.ndtri(np.clip(cube, 2.0**-53, 1 - 2.0**-53))
@@ -74,16 +68,14 @@ class Randomising(Sized):
             return replace(self, done=True)
         count = min(self.randomisations, size)
         points = size // count
-        if (
-            self.sequence == "sobol"
-        ):  # These are balanced only in powers of two; further sets use up the rest.
+        if self.sequence == "sobol":  # These are balanced only in powers of two; further sets use up the rest.
             points = 2 ** int(np.log2(points))
             count = size // points
         u = np.concatenate(
             [normal_points(self.sequence, points, context.problem.dim, context.rng) for _ in range(count)]
         )
         particles = target.evaluate(u, np.repeat(np.arange(count), points))
-        run = weighed(particles, None, context.ledger.calls - first_call, roots=count)
+        run = weighed(context.problem, particles, None, context.ledger.calls - first_call, roots=count)
         if 0 < run.probability < 1:
             # Counts are whole, so equal ones do not show that the error is smaller than their rounding.
             run = replace(run, variance=max(run.variance, count / 12 / (run.probability * len(u)) ** 2))
@@ -103,17 +95,13 @@ class QuasiStudy(Study):
     def first_size(self, problem: Problem) -> int:
         refuse_data(problem, "Quasi-Monte Carlo")
         share = self.left // len(self.chains)
-        return (
-            share
-            if self.request.max_calls and not self.request.target_cov
-            else min(self.request.draws, share)
-        )
+        return share if self.request.max_calls and not self.request.target_cov else min(self.request.draws, share)
 
     def next_size(self, problem: Problem) -> int:
         return super().next_size(problem) if self.request.target_cov else 0
 
     def largest_block(self, problem: Problem) -> int:
-        return 2 * block_size(problem.dim)
+        return max(self.request.draws, 4 * self.batch(problem) if problem.costly else 2 * block_size(problem.dim))
 
     def main_task(self, problem: Problem, size: int) -> Sized:
         return Randomising(size=size, sequence=self.sequence, randomisations=self.randomisations)
@@ -128,7 +116,8 @@ class QuasiMonteCarlo(Method):
     sequence
         Scrambled ``"sobol"`` or ``"halton"`` points, or a randomly shifted rank-1 ``"lattice"``.
     randomisations
-        The least number of independent point sets into which each chain's calls are split.
+        The least number of independent point sets into which each chain's calls are split. Only
+        ``reliability_curves`` takes 1, and then gives the intervals of crude Monte Carlo.
     """
 
     sequence: str = "sobol"
@@ -138,10 +127,10 @@ class QuasiMonteCarlo(Method):
 
     def __post_init__(self) -> None:
         if self.sequence not in SEQUENCES:
-            raise ValueError(
-                f"sequence must be one of {', '.join(map(repr, SEQUENCES))}, not {self.sequence!r}."
-            )
-        check_count("randomisations", self.randomisations, 2)
+            raise ValueError(f"sequence must be one of {', '.join(map(repr, SEQUENCES))}, not {self.sequence!r}.")
+        check_count("randomisations", self.randomisations, 1)
 
     def _study(self, **shared: Any) -> Study:
+        if self.randomisations < 2:
+            raise ValueError("An error bar needs randomisations of at least 2.")
         return QuasiStudy(sequence=self.sequence, randomisations=int(self.randomisations), **shared)

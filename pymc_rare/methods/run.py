@@ -8,6 +8,7 @@ import numpy as np
 from pymc_rare.arrays import Array, resample
 from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.uncertainty import binomial_interval, from_concentration, log_interval
+from pymc_rare.methods.witnesses import Witnesses
 from pymc_rare.population import Population
 
 #: How many of the largest importance weights a run keeps, to judge their tail.
@@ -55,6 +56,7 @@ class Run:
     levels: tuple[Level, ...] = ()
     curve: Curve | None = None
     failures: Failures | None = None
+    witnesses: Witnesses | None = None
     largest: Array | None = None  #: The largest importance weights, rising.
     exact: tuple[float, float] | None = None  #: The interval, if the method has its own.
 
@@ -89,7 +91,14 @@ def pool(runs: Sequence[Run]) -> Run:
     curves = [(run.curve, run.size) for run in runs if run.curve is not None]
     sizes = np.array([size for _, size in curves], dtype=float)
     largest = [run.largest for run in runs if run.largest is not None]
+    firsts = np.cumsum([0, *(run.roots for run in runs)])
+    seen = [
+        replace(run.witnesses, weight=run.witnesses.weight * weight, root=run.witnesses.root + first)
+        for run, weight, first in zip(runs, weights, firsts, strict=False)
+        if run.witnesses is not None
+    ]
     return Run(
+        witnesses=Witnesses.join(seen) if seen else None,
         largest=np.sort(np.concatenate(largest))[-LARGEST_WEIGHTS:] if largest else None,
         probability=probability,
         variance=from_concentration(concentration, int(size)) if independent else variance,
@@ -110,16 +119,10 @@ def extend(run: Run | None, more: Run, keep: int, rng: np.random.Generator) -> R
     """Pool a further run into a chain's, and keep at most ``keep`` of their failed particles."""
     if run is None:
         return replace(more, failures=more.failures and more.failures.thinned(keep, rng))
-    parts = [
-        (r.failures, r.size * r.probability, first)
-        for r, first in ((run, 0), (more, run.roots))
-        if r.failures
-    ]
+    parts = [(r.failures, r.size * r.probability, first) for r, first in ((run, 0), (more, run.roots)) if r.failures]
     failures = None
     if parts:
-        particles = Population.join(
-            [replace(f.particles, root=f.particles.root + first) for f, _, first in parts]
-        )
+        particles = Population.join([replace(f.particles, root=f.particles.root + first) for f, _, first in parts])
         total = sum(mass for _, mass, _ in parts)
         failures = Failures(particles, np.concatenate([f.weight * (mass / total) for f, mass, _ in parts]))
     # A short run that the budget cut off does not undo a finished one.

@@ -11,9 +11,7 @@ import numpy as np
 from pymc_rare.methods.study import Study
 
 
-def check_number(
-    name: str, value: Any, valid: Callable[[float], bool], wanted: str, whole: bool = False
-) -> Any:
+def check_number(name: str, value: Any, valid: Callable[[float], bool], wanted: str, whole: bool = False) -> Any:
     """Return a number as a plain int or float, or raise an error that says what is wanted."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be {wanted}, not {value!r}.")
@@ -34,6 +32,16 @@ def check_positive(name: str, value: Any) -> float:
     return check_number(name, value, lambda x: x > 0, "a positive number")
 
 
+def check_thresholds(name: str, value: Any) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    wanted = "thresholds of the margin that fall towards 0, such as [3, 2, 1]"
+    thresholds = tuple(check_number(name, x, lambda x: x >= 0, wanted) for x in np.ravel(value))
+    if not thresholds or (np.diff(thresholds) >= 0).any():
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return thresholds
+
+
 @dataclass(frozen=True)
 class Method(ABC):
     """The settings of a method."""
@@ -51,4 +59,5 @@ class Method(ABC):
         """Make the method's study from the fields that all studies have."""
 
     def _values(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}

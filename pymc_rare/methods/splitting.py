@@ -18,6 +18,7 @@ from pymc_rare.methods.schedules import Adaptive, Fixed
 from pymc_rare.methods.task import Mover, Sized, block_size
 from pymc_rare.methods.tempering import Tempering
 from pymc_rare.methods.uncertainty import binomial_interval, lineage_error, log_interval
+from pymc_rare.methods.witnesses import Witnesses, most_rows
 from pymc_rare.population import Population
 from pymc_rare.problem import Calibration
 from pymc_rare.target import Context, Frame, Target
@@ -46,9 +47,16 @@ class OpenLevel:
     count: int
     planned: int
     first_call: int
+    seen: Witnesses | None  #: Some of the dropped particles, with their discrete states.
     moves: int = 0
     accepted: float = 0.0
     unit: float = 0.0  #: What a particle stands for, if that is fixed beforehand.
+
+
+def _with(seen: Witnesses | None, more: Witnesses | None, mass: float) -> Witnesses | None:
+    if more is None:
+        return seen
+    return Witnesses.join([*([seen] if seen else []), replace(more, weight=more.weight * mass)])
 
 
 def sweeps(
@@ -89,6 +97,8 @@ class Splitting(Sized):
     kernels: tuple[Kernel, ...] = ()  #: As tuned at the end of each level.
     dropped: tuple[Dropped, ...] = ()
     early: tuple[Array, ...] | None = None  #: If a tuple, it collects the seeds of the first two levels.
+    seen: Witnesses | None = None
+    seeds_seen: Witnesses | None = None
     bound: float = 1.0
     stop: str = ""
     notes: tuple[str, ...] = ()
@@ -111,24 +121,20 @@ class Splitting(Sized):
 
     def advance(self, context: Context) -> Self:
         if not context.room:
-            return replace(
-                self._closed(context.ledger.calls) if self.open else self, done=True, stop="budget"
-            )
+            return replace(self._closed(context.ledger.calls) if self.open else self, done=True, stop="budget")
         if self.tempering and not self.tempering.done:
             return replace(self, tempering=replace(self.tempering, size=self.size).advance(context))
         if self.open:
             state = self._extended(context, self.open)
         else:
-            state = (
-                self._first_level(context) if self.seeds is None else self._next_level(context, self.seeds)
-            )
+            state = self._first_level(context) if self.seeds is None else self._next_level(context, self.seeds)
         level, schedule = state.open, self.schedule
         assert level is not None
-        if isinstance(schedule, Adaptive) and schedule.wants_more(
-            len(level.passed), level.count, level.planned
-        ):
+        if isinstance(schedule, Adaptive) and schedule.wants_more(len(level.passed), level.count, level.planned):
             return state
-        state = state._closed(context.ledger.calls)
+        state = replace(
+            state._closed(context.ledger.calls), seeds_seen=state._witnesses(context, [level.passed], -np.inf)
+        )
         assert state.seeds is not None
         if not len(state.seeds):
             return state._extinct()
@@ -141,9 +147,7 @@ class Splitting(Sized):
     def _extinct(self) -> Self:
         if isinstance(self.schedule, Adaptive):
             return replace(self, done=True, stop="plateau")
-        note = (
-            "A population died out before the last level. That adds no bias, but wastes calls: raise draws."
-        )
+        note = "A population died out before the last level. That adds no bias, but wastes calls: raise draws."
         return replace(self, done=True, notes=(*self.notes, note) if self.schedule.factors else self.notes)
 
     def _fresh(self, context: Context, count: int, first_root: int) -> Population:
@@ -161,15 +165,9 @@ class Splitting(Sized):
             assert tempered.v is not None and tempered.root is not None and tempered.frame is not None
             rows = context.rng.permutation(len(tempered.v))[:size]
             start = np.bincount(tempered.root[rows]) / size
-            state = replace(
-                self, start=start, frame=self.frame or tempered.frame, notes=tempered.notes, tempering=None
-            )
+            state = replace(self, start=start, frame=self.frame or tempered.frame, notes=tempered.notes, tempering=None)
             # Frozen kernels come with the frame that they were tuned in.
-            v = (
-                self.frame.inward(tempered.frame.outward(tempered.v[rows]))
-                if self.frame
-                else tempered.v[rows]
-            )
+            v = self.frame.inward(tempered.frame.outward(tempered.v[rows])) if self.frame else tempered.v[rows]
             particles = state.target(context).evaluate(v, tempered.root[rows])
         tails = None if self.tempering is None else particles
         return state._opened(context, [particles], tails, self.kernel, first_call)
@@ -190,22 +188,16 @@ class Splitting(Sized):
             )
             if len(seeds) > (most := EXPLOSION * max(self.size * schedule.first_share, 50)):
                 factor *= most / len(seeds)
-                notes += (
-                    "The population exploded and was thinned, without bias. Use a larger pilot or other levels.",
-                )
+                notes += ("The population exploded and was thinned, without bias. Use a larger pilot or other levels.",)
             count = int(len(seeds) * factor + rng.random())
             unit = self.unit / factor if count <= context.room else 0.0
         seeds = seeds[rng.permutation(len(seeds))]
         tune = 0 if isinstance(schedule, Adaptive) else None
         states, tails, kernel, accepted = sweeps(target, kernel, seeds, self.threshold, count, tune)
         moves = sum(map(len, states))
-        state = replace(self, notes=notes)._opened(
-            context, reused + states or [seeds[:0]], tails, kernel, first_call
-        )
+        state = replace(self, notes=notes)._opened(context, reused + states or [seeds[:0]], tails, kernel, first_call)
         assert state.open is not None
-        return replace(
-            state, open=replace(state.open, moves=moves, accepted=accepted, unit=unit * (moves == count))
-        )
+        return replace(state, open=replace(state.open, moves=moves, accepted=accepted, unit=unit * (moves == count)))
 
     def _opened(
         self,
@@ -221,8 +213,32 @@ class Splitting(Sized):
         return replace(
             self,
             kernel=kernel,
-            open=OpenLevel(goal, passed, dropped, tails, len(score), len(score), first_call),
+            open=OpenLevel(
+                goal,
+                passed,
+                dropped,
+                tails,
+                len(score),
+                len(score),
+                first_call,
+                self._witnesses(context, batches, goal),
+            ),
         )
+
+    def _witnesses(self, context: Context, batches: list[Population], above: float) -> Witnesses | None:
+        """Record the discrete states of some particles whose score is above a value. Their weights sum to one."""
+        problem = context.problem
+        if self.group is not None or not len(problem.discrete):
+            return None
+        rows = [np.flatnonzero(batch.score > above) for batch in batches]
+        stride = 1 + sum(map(len, rows)) // (most_rows(len(problem.discrete)) // 2)
+        some = Population.join(
+            [batch[own[i % stride :: stride]] for i, (batch, own) in enumerate(zip(batches, rows, strict=True))]
+        )
+        if not len(some):
+            return None
+        states = problem.small_states(self.target(context).outward(some.u))
+        return Witnesses(states, some.margin, np.full(len(some), 1 / len(some)), some.root)
 
     def _sorted_out(
         self, context: Context, batches: list[Population], goal: float, kernel: Kernel
@@ -230,9 +246,7 @@ class Splitting(Sized):
         passing = [batch.score <= goal for batch in batches]
         passed = [batch[rows] for batch, rows in zip(batches, passing, strict=True) if rows.any()]
         out = ~np.concatenate(passing)
-        margin, root = (
-            np.concatenate([getattr(b, name) for b in batches])[out] for name in ("margin", "root")
-        )
+        margin, root = (np.concatenate([getattr(b, name) for b in batches])[out] for name in ("margin", "root"))
         if isinstance(self.schedule, Adaptive):
             kernel = kernel.observing(self.target(context), batches)
         return (
@@ -246,9 +260,7 @@ class Splitting(Sized):
         assert isinstance(self.schedule, Adaptive)
         # Aiming a little high saves batches, and the bias of stopping on the very particle that completes the count.
         lack = 1.15 * self.schedule.fewest_seeds(level.planned) - len(level.passed)
-        wanted = min(
-            level.count * lack / max(len(level.passed), 1), level.count, block_size(context.problem.dim)
-        )
+        wanted = min(level.count * lack / max(len(level.passed), 1), level.count, block_size(context.problem.dim))
         count = min(max(int(wanted), level.planned // 10, 1), context.room)
         kernel, start = self.kernel, self.start
         if level.tails is None:
@@ -261,9 +273,7 @@ class Splitting(Sized):
             count = sum(map(len, batches))
             level = replace(level, tails=tails, moves=level.moves + count, accepted=level.accepted + accepted)
         passed, more, kernel = self._sorted_out(context, batches, level.goal, kernel)
-        dropped = Dropped(
-            np.append(level.dropped.margin, more.margin), np.append(level.dropped.root, more.root)
-        )
+        dropped = Dropped(np.append(level.dropped.margin, more.margin), np.append(level.dropped.root, more.root))
         level = replace(
             level, passed=Population.join([level.passed, passed]), dropped=dropped, count=level.count + count
         )
@@ -289,6 +299,8 @@ class Splitting(Sized):
             kernels=(*self.kernels, self.kernel),
             dropped=(*self.dropped, replace(level.dropped, unit=unit)),
             bound=self._bound(level),
+            seen=_with(self.seen, level.seen, unit * len(level.dropped.root)),
+            seeds_seen=None,
             early=self.early if self.early is None else (*self.early, level.passed.u)[:2],
         )
 
@@ -311,9 +323,7 @@ class Splitting(Sized):
         variance, concentration = lineage_error(failed.root, None, start) if len(failed) else (0.0, 0.0)
         parts = [*self.dropped, Dropped(seeds.margin, seeds.root, self.unit)]
         weight = np.repeat([part.unit for part in parts], [len(part.root) for part in parts])
-        margin, root = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("margin", "root")
-        )
+        margin, root = (np.concatenate([getattr(part, name) for part in parts]) for name in ("margin", "root"))
         if self.frame is not None:
             failed = replace(failed, u=self.frame.outward(failed.u))
         first, fixed = self.levels[0].particles, isinstance(self.schedule, Fixed)
@@ -326,22 +336,18 @@ class Splitting(Sized):
             size=min(self.size, first),
             roots=start if isinstance(start, int) else len(start),
             independent=plain,
-            binomial=plain
-            and len(self.schedule.thresholds if isinstance(self.schedule, Fixed) else self.levels) == 1,
+            binomial=plain and len(self.schedule.thresholds if isinstance(self.schedule, Fixed) else self.levels) == 1,
             stop=self.stop or ("budget" if fixed and first < self.size else ""),
             notes=self.notes + self._flat_note(margin),
             levels=self.levels,
+            witnesses=self.seeds_seen and _with(self.seen, self.seeds_seen, self.mass),
             curve=Curve.of(margin, weight, root, start),
             failures=Failures(failed, np.full(len(failed), 1 / len(failed))) if len(failed) else None,
         )
 
     def _flat_note(self, margin: Array) -> tuple[str, ...]:
         """Report an event that offered splitting nothing to follow."""
-        alone = (
-            isinstance(self.schedule, Adaptive)
-            and len(self.levels) == 1
-            and self.levels[0].particles > self.size
-        )
+        alone = isinstance(self.schedule, Adaptive) and len(self.levels) == 1 and self.levels[0].particles > self.size
         safe = margin[margin > 0]
         if not (alone and len(safe) and safe.min() == safe.max()):
             return ()

@@ -46,6 +46,4 @@ class Spreading(Task):
             return replace(self, done=True)
         particles = Population.join([seeds, *states])
         particles = replace(particles, u=target.outward(particles.u))
-        return replace(
-            self, failures=Failures(particles, np.full(len(particles), 1 / len(particles))), done=True
-        )
+        return replace(self, failures=Failures(particles, np.full(len(particles), 1 / len(particles))), done=True)

@@ -76,14 +76,14 @@ class Study:
     reason: str = ""  #: What the method chose to do and why, in words.
     notes: tuple[str, ...] = ()
     interrupted: bool = False
-    design: tuple[Array, Array, Array] | None = (
-        None  #: Design points, their normals and their reliability indices.
-    )
+    design: tuple[Array, Array, Array] | None = None  #: Design points, their normals and their reliability indices.
 
     #: Whether the method spends all of ``max_calls``, moves particles, and goes on after finding nothing.
     uses_all, moves, persists = False, True, False
     #: Whether a chain without failures is only a small sample, and no sign of trouble.
     independent_chains = False
+    #: What the log weight of a returned draw is the logarithm of, if it is a statistic to report.
+    statistic = ""
 
     def main_task(self, problem: Problem, size: int) -> Sized:
         """Return the task that every chain runs with this many particles."""
@@ -97,6 +97,14 @@ class Study:
         """Learn from the pilot's last task, and return its next one, or None to let the chains start."""
         return None
 
+    def effort(self, size: int) -> int:
+        """Return the number of particles by which a task of this size gets its default budget."""
+        return size
+
+    def batch(self, problem: Problem) -> int:
+        """Return how many independent draws make a stage: fewer if a checkpoint is worth more than speed."""
+        return min(block_size(problem.dim), max(self.request.draws, 100) if problem.costly else 20_000)
+
     def first_size(self, problem: Problem) -> int:
         return self.request.draws
 
@@ -104,9 +112,7 @@ class Study:
         return max(self.request.draws, block_size(problem.dim))
 
     def tempering(self, problem: Problem, size: int = 0) -> Tempering | None:
-        return (
-            Tempering(size=size, whiten_discrete=not self.kernel.on_states) if len(problem.informed) else None
-        )
+        return Tempering(size=size, whiten_discrete=not self.kernel.on_states) if len(problem.informed) else None
 
     @property
     def is_splitting(self) -> bool:
@@ -121,7 +127,7 @@ class Study:
     def left(self) -> int:
         """What remains of the budget."""
         spent = sum(chain.ledger.spent for chain in (self.pilot, *self.chains))
-        return max(0, (self.request.max_calls or max(DEFAULT_TOTAL, 10**4 * self.request.draws)) - spent)
+        return max(0, (self.request.max_calls or max(DEFAULT_TOTAL, 10**4 * self.effort(self.request.draws))) - spent)
 
     def chain_runs(self) -> list[Run | None]:
         return [chain.run for chain in self.chains]
@@ -134,7 +140,7 @@ class Study:
         """Give a chain a task, and its share of what is left of the budget."""
         allowed = int(self.left * share)
         if self.request.max_calls is None:
-            allowed = min(allowed, DEFAULT_EFFORT * max(size, DEFAULT_EFFORT))
+            allowed = min(allowed, DEFAULT_EFFORT * max(self.effort(size), DEFAULT_EFFORT))
         chain.task, chain.ledger.limit = task, chain.ledger.spent + allowed
         return task
 
@@ -209,11 +215,7 @@ class Study:
     def interrupt(self) -> None:
         """Stop where the work stands, and keep what has been learned."""
         self.interrupted = True
-        if (
-            self.phase == "pilot"
-            and self.pilot.task is not None
-            and not isinstance(self.pilot.task, Calibrating)
-        ):
+        if self.phase == "pilot" and self.pilot.task is not None and not isinstance(self.pilot.task, Calibrating):
             self.chains[0].task = self.pilot.task
         for chain in self.chains:
             chain.collect(self.request.draws)

@@ -70,9 +70,7 @@ class Tempering(Task):
             )
         frame = self._fit(context, u, weight)
         rows = resample(weight, size, rng)
-        state = replace(
-            self, power=power, stages=self.stages + 1, root=root[rows], frame=frame, done=power == 1
-        )
+        state = replace(self, power=power, stages=self.stages + 1, root=root[rows], frame=frame, done=power == 1)
         state = state._mixed(context, frame.inward(u[rows]), likelihood[rows])
         if not state.done:
             return state
@@ -82,6 +80,7 @@ class Tempering(Task):
             _check_stationary(u[:, problem.informed], moved[:, problem.informed])
         idle = np.setdiff1d(np.arange(problem.dim), problem.informed)
         moved[:, idle] = rng.standard_normal((size, len(idle)))
+        context.ledger.posterior = moved[:: max(1, size // 1000), problem.informed]
         frame = self._fit(context, moved, np.full(size, 1 / size))
         return replace(state, v=frame.inward(moved), frame=frame)
 
@@ -101,11 +100,7 @@ class Tempering(Task):
         if not self.whiten_discrete:
             columns = np.setdiff1d(columns, context.problem.discrete)
         effective = effective_size(weight)
-        if (
-            effective < 3 * np.sqrt(len(columns)) + 2
-            and self.frame is None
-            and context.problem.anchor is None
-        ):
+        if effective < 3 * np.sqrt(len(columns)) + 2 and self.frame is None and context.problem.anchor is None:
             return Frame.identity(columns)
         return Frame.fit(columns, u[:, columns], weight, effective / 2)
 
@@ -131,9 +126,7 @@ class Tempering(Task):
             spread = min(1.0, spread * np.exp(2 * (accepted.mean() - 0.3)))
             now = np.column_stack([v[:, columns], likelihood])
             now -= now.mean(axis=0)
-            memory = (first * now).sum(axis=0) / np.maximum(
-                np.sqrt((first**2).sum(0) * (now**2).sum(0)), 1e-300
-            )
+            memory = (first * now).sum(axis=0) / np.maximum(np.sqrt((first**2).sum(0) * (now**2).sum(0)), 1e-300)
             if memory.max() < enough:
                 break
         note = (

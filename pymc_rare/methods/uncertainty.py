@@ -39,10 +39,18 @@ def log_interval(probability: Array | float, variance: Array | float, concentrat
     return np.array([probability * lower, np.minimum(probability * np.exp(np.minimum(width, 700)), 1.0)])
 
 
+def binomial_ends(hits: Array | float, trials: float) -> tuple[Array, Array]:
+    """Return the exact intervals of Clopper and Pearson."""
+    lower, upper = (
+        special.betaincinv(hits, trials - hits + 1, _TAIL),
+        special.betainccinv(hits + 1, trials - hits, _TAIL),
+    )
+    return np.where(hits > 0, lower, 0.0), np.where(hits < trials, upper, 1.0)
+
+
 def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
-    """Return the exact interval of Clopper and Pearson."""
-    lower = special.betaincinv(hits, trials - hits + 1, _TAIL) if hits else 0.0
-    return float(lower), float(special.betainccinv(hits + 1, trials - hits, _TAIL)) if hits < trials else 1.0
+    lower, upper = binomial_ends(hits, trials)
+    return float(lower), float(upper)
 
 
 def pareto_shape(largest: Array) -> float:

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_rare.arrays import Array
 from pymc_rare.compat import DifferentiableOp
 from pymc_rare.model.graphs import is_constant
-from pymc_rare.model.numeric.program import Session
+from pymc_rare.model.numeric.program import SPREAD, Session
 from pymc_rare.model.numeric.registry import stretch
 from pymc_rare.model.ops import Monotone
 
@@ -33,6 +33,7 @@ class Function:
     def __init__(self, function: Callable[..., Any], batched: bool, shape: tuple[int, ...]) -> None:
         self.function, self.batched, self.shape = function, batched, shape
         self.name = getattr(function, "__name__", type(function).__name__)
+        self.is_own = str(getattr(getattr(function, "func", function), "__module__", "")).startswith("pymc_rare.")
 
     def __call__(self, arguments: Sequence[Array]) -> Array:
         """Return a row of numbers per particle: the result, then whether it was boolean."""
@@ -85,26 +86,20 @@ class Function:
 
 
 def _shown(values: Sequence[Any]) -> str:
-    return (
-        "("
-        + ", ".join(np.array2string(np.asarray(v), threshold=200, floatmode="unique") for v in values)
-        + ")"
-    )
+    return "(" + ", ".join(np.array2string(np.asarray(v), threshold=200, floatmode="unique") for v in values) + ")"
 
 
 def _is_discrete(variable: Variable) -> bool:
     """Tell whether a tensor varies only through whole numbers."""
     whole = [x for x in ancestors([variable]) if not getattr(x.type, "dtype", "int").startswith("float")]
-    return all(
-        x.owner is not None or is_constant(x) or x in whole for x in ancestors([variable], blockers=whole)
-    )
+    return all(x.owner is not None or is_constant(x) or x in whole for x in ancestors([variable], blockers=whole))
 
 
 def cached_rows(function: Function, key: bytes | None, arguments: Sequence[Array], session: Session) -> Array:
     """Apply a function to rows, through the cache if it has a key there, and count the calls."""
     n = max(map(len, arguments))
     arguments = [stretch(a, n) for a in arguments]
-    run = function if session.spread is None else partial(session.spread, function)
+    run = function if (spread := SPREAD.get()) is None else partial(spread, function)
     if key is None:
         session.calls += n
         return run(arguments)
@@ -177,13 +172,9 @@ class MonotoneBox(_Opaque, Monotone):
             )
         return result > 0
 
-    def critical(
-        self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool
-    ) -> Variable:
+    def critical(self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool) -> Variable:
         states = [True, False] if self.increasing is None else [want == self.increasing]
-        layout = [
-            (score.type.shape, x.type.dtype) for score, x in zip(scores(states[0]), inputs, strict=True)
-        ]
+        layout = [(score.type.shape, x.type.dtype) for score, x in zip(scores(states[0]), inputs, strict=True)]
         flat = [pt.concatenate([score.ravel() for score in scores(state)]) for state in states]
         return _Bisection(self, layout, states, want)(*flat)
 
@@ -191,9 +182,7 @@ class MonotoneBox(_Opaque, Monotone):
 class _Bisection(_Opaque):
     """The score of a monotone black box, in about log2(n) calls for n components."""
 
-    def __init__(
-        self, box: MonotoneBox, layout: list[tuple[Any, str]], states: list[bool], want: bool
-    ) -> None:
+    def __init__(self, box: MonotoneBox, layout: list[tuple[Any, str]], states: list[bool], want: bool) -> None:
         super().__init__(box.function, box.cache)
         self.box, self.layout, self.states, self.want = box, layout, states, want
         self.components = sum(int(np.prod(shape)) for shape, _ in layout)
@@ -227,9 +216,7 @@ class _Bisection(_Opaque):
             middle = (low[rows] + high[rows]) // 2
             holds = self._holds(session, (rank[rows] < middle[:, None]) == all_on)
             low[rows], high[rows] = np.where(holds, low[rows], middle), np.where(holds, middle, high[rows])
-        critical = np.take_along_axis(score, np.take_along_axis(order, high[:, None] - 1, axis=1), axis=1)[
-            :, 0
-        ]
+        critical = np.take_along_axis(score, np.take_along_axis(order, high[:, None] - 1, axis=1), axis=1)[:, 0]
         # Check counts that the search skipped, and the particles' own states, which decide the answer.
         rows = np.arange(min(SPOT_CHECKS, len(score)))
         anywhere = np.abs(score[rows, 0]).view(np.uint64) % np.uint64(m + 1)
@@ -302,9 +289,7 @@ def blackbox(
     if fn is None:
         return partial(blackbox, batched=batched, monotone=monotone, cache=cache, shape=shape)
     if not callable(fn):
-        raise TypeError(
-            f"blackbox takes a function, not {fn!r}. Write pmr.blackbox(fn)(x), not pmr.blackbox(fn(x))."
-        )
+        raise TypeError(f"blackbox takes a function, not {fn!r}. Write pmr.blackbox(fn)(x), not pmr.blackbox(fn(x)).")
     directions = {True: None, "increasing": True, "decreasing": False}
     function = Function(fn, bool(batched), (shape,) if isinstance(shape, int) else tuple(shape))
     if monotone is None or monotone is False:

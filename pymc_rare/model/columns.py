@@ -70,9 +70,7 @@ def fixed_steps(variable: Variable) -> Array | None:
         if law is COUNT:
             steps = values[0]
         else:
-            first, last = (
-                law.quantile(np.full(u.type.shape, z), *values) for z in (1.5 - REACH, REACH - 1.5)
-            )
+            first, last = (law.quantile(np.full(u.type.shape, z), *values) for z in (1.5 - REACH, REACH - 1.5))
             count = int((last - first).max(initial=1))
             if count >= MOST_STATES:
                 return None

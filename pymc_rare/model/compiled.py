@@ -12,11 +12,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.columns import Columns
-from pymc_rare.model.graphs import cut_loose, is_opaque, operations, substitute, typical
+from pymc_rare.model.graphs import cut_loose, is_opaque, kind, operations, substitute, typical
+from pymc_rare.model.laws import COUNT
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
-from pymc_rare.model.numeric.registry import Function
-from pymc_rare.problem import Branches, Calibration, Evaluation, Problem
+from pymc_rare.problem import Branches, Calibration, Cells, Evaluation, Problem
 
 
 @dataclass
@@ -27,10 +27,9 @@ class Graphs:
     log_weight: Variable | None
     variables: dict[str, Variable]  #: What the result reports.
     inputs: dict[str, Variable]  #: The free variables under the event.
+    free: list[str] = field(default_factory=list)  #: Those of the reported variables that are free.
     score: Variable | None = None  #: None where the margin serves.
-    shortcuts: dict[Variable, Variable] = field(
-        default_factory=dict
-    )  #: Costly values that the score gives free.
+    shortcuts: dict[Variable, Variable] = field(default_factory=dict)  #: Costly values that the score gives free.
     gaps: Variable | None = None
     branches: Branches | None = None
     calibration: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``Calibration``.
@@ -69,11 +68,8 @@ class CompiledProblem(Problem):
         self.graphs, self.columns, self.idle = graphs, columns, idle
         self.dim, self.smoothed = columns.dim, graphs.score is not None
         self.notes: list[str] = []  #: Findings that the graph alone gives.
-        self.jumps: dict[
-            str, float
-        ] = {}  #: Per unsmoothed discrete variable, the chance of its hardest step.
+        self.jumps: dict[str, float] = {}  #: Per unsmoothed discrete variable, the chance of its hardest step.
         self.branches, self.kept_shapes = graphs.branches, [x.type.shape for x in graphs.kept]
-        self.spread: Function | None = None
         weights = [] if graphs.log_weight is None else [graphs.log_weight]
         outputs = [graphs.margin, *graphs.kept]
         self._plain = self._limit_state = _linked(columns.inputs, [], outputs, compile_kwargs)
@@ -82,6 +78,13 @@ class CompiledProblem(Problem):
             self._limit_state = _linked(columns.inputs, graphs.calibration, outputs, compile_kwargs)
         self._weight = Program(columns.inputs, weights)
         self.boxes = _boxes(outputs)
+        everything = list(operations([*outputs, *weights, *graphs.variables.values(), *graphs.kept]))
+        self.functions = list(dict.fromkeys(op.function for op in everything if hasattr(op, "run_in_session")))
+        foreign = [
+            op for op in everything if is_opaque(op) and not hasattr(op, "costly") and not hasattr(op, "inner_outputs")
+        ]
+        self.has_user_code = bool(foreign) or not all(function.is_own for function in self.functions)
+        self.costly = bool(foreign or self.boxes)
         self._bisections = [op.most_calls for op in dict.fromkeys(self.boxes) if hasattr(op, "most_calls")]
         self.most_calls = sum(self._bisections) + len(set(self.boxes)) if self._bisections else 1
         self.informed = columns.read_by(weights)
@@ -92,30 +95,26 @@ class CompiledProblem(Problem):
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
         programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "_weight")}
-        return programs | {"_report": self._report} | vars(self) | {"spread": None}
+        return programs | {"_report": self._report} | vars(self)
 
     def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
         if not self.smoothed or not len(u):
             return self.evaluate_plain(u, memory)
-        n, session = len(u), Session(memory, spread=self.spread)
+        n, session = len(u), Session(memory)
         arrays = [] if calibration is None else [calibration.units, calibration.knots, calibration.scores]
-        margin, score, *rest = self._limit_state(
-            self.columns.split(u) + [a[None] for a in arrays], n, session
-        )
+        margin, score, *rest = self._limit_state(self.columns.split(u) + [a[None] for a in arrays], n, session)
         kept = self._checked(u, margin + 0 * np.sign(score), _flat(rest, n))
         # The event as written decides; smoothing only guides.
         score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
         return Evaluation(margin, score, kept, session.calls if self._bisections else self._calls(n, session))
 
     def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
-        n, session = len(u), Session(memory, spread=self.spread)
+        n, session = len(u), Session(memory)
         if not n:
             width = sum(int(np.prod(shape)) for shape in self.kept_shapes)
             return Evaluation(np.zeros(0), np.zeros(0), np.zeros((0, width)), 0)
         margin, *rest = self._plain(self.columns.split(u), n, session)
-        return Evaluation(
-            margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session)
-        )
+        return Evaluation(margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session))
 
     def _calls(self, n: int, session: Session) -> int:
         return min(n, session.calls) if self.boxes else n
@@ -140,7 +139,7 @@ class CompiledProblem(Problem):
     def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
         if self.graphs.log_weight is None or not len(u):
             return np.zeros(len(u))
-        [weight] = self._weight(self.columns.split(u), len(u), Session(memory, spread=self.spread))
+        [weight] = self._weight(self.columns.split(u), len(u), Session(memory))
         # As in pm.sample, a point where the density cannot be computed is never accepted.
         return np.where(np.isfinite(weight), weight, -np.inf)
 
@@ -149,7 +148,7 @@ class CompiledProblem(Problem):
         return Program(self.columns.inputs, [self.graphs.gaps])
 
     def gaps(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
-        session = Session(memory, spread=self.spread)
+        session = Session(memory)
         [gaps] = self._gaps(self.columns.split(u), len(u), session)
         boxed = any(hasattr(node.op, "run_in_session") for node in self._gaps.nodes)
         return gaps, min(len(u), session.calls) if boxed else len(u)
@@ -160,6 +159,54 @@ class CompiledProblem(Problem):
 
     def states(self, u: Array) -> Array:
         return _flat(self._states(self.columns.split(u), len(u)), len(u))
+
+    def small_states(self, u: Array) -> Array:
+        if len(self.cells) == len(self.discrete):
+            return self.cells.states(u)
+        return np.clip(self.states(u), -1, 127).astype(np.int8)
+
+    def state_columns(self, name: str) -> Array | None:
+        """Return where a variable is among the discrete columns, if the event or the data read it."""
+        columns = self.columns.of(name)
+        return np.searchsorted(self.discrete, columns) if len(columns) else None
+
+    @property
+    def free(self) -> list[str]:
+        return self.graphs.free
+
+    @cached_property
+    def _baseline(self) -> tuple[list[str], list[str], Program]:
+        free = {name: self.graphs.variables[name] for name in self.free}
+        free = {name: x for name, x in free.items() if not any(map(is_opaque, operations([x])))}
+        steps = {
+            name: x.owner.inputs[1] for name, x in free.items() if kind(x) == "Transport" and x.owner.op.law is COUNT
+        }
+        return (
+            list(free),
+            list(steps),
+            Program([*self.columns.inputs, *self.idle.inputs], [*free.values(), *steps.values()]),
+        )
+
+    def baseline(self, u: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return the free variables at these particles, and draws of the chances of their states, if they have few.
+
+        Chances that are constant come once. Others are given the parents, unless data inform the variable itself.
+        """
+        names, tabled, program = self._baseline
+        found = program(self.columns.split(u) + self.idle.split(rng.standard_normal((len(u), self.idle.dim))), len(u))
+        values, chances = dict(zip(names, found, strict=False)), {}
+        for name, steps in zip(tabled, found[len(names) :], strict=True):
+            if steps.shape[-1] >= 127:
+                continue
+            if np.isin(self.columns.of(name), self.informed).any():
+                chances[name] = 1.0 * (values[name][..., None] == np.arange(steps.shape[-1] + 1))
+            else:
+                steps = steps[:1] if (steps == steps[0]).all() else steps
+                table = Cells(np.zeros(0, int), steps.reshape(-1, steps.shape[-1])).probabilities.reshape(
+                    *steps.shape[:-1], -1
+                )
+                chances[name] = np.broadcast_to(table, (len(table), *values[name].shape[1:], table.shape[-1]))
+        return values, chances
 
     def _differentiated(self, value: Variable, extra: list[Variable]) -> Program | None:
         if any(hasattr(op, "costly") for op in operations([value])):
@@ -207,9 +254,7 @@ class CompiledProblem(Problem):
             kept[:, a:b].reshape(len(u), *shape).astype(x.type.dtype)
             for x, shape, a, b in zip(self.graphs.kept, self.kept_shapes, ends, ends[1:], strict=False)
         ]
-        return program(
-            self.columns.split(u) + self.idle.split(idle) + costly, len(u), Session(spread=self.spread)
-        )
+        return program(self.columns.split(u) + self.idle.split(idle) + costly, len(u), Session())
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """Return the shape and type of each reported variable, without calling a black box."""
@@ -217,9 +262,7 @@ class CompiledProblem(Problem):
 
     def report_at(self, u: Array) -> dict[str, Array]:
         """Compute the reported variables that need no costly function, with all other normals at zero."""
-        cheap = {
-            name: x for name, x in self.graphs.variables.items() if not any(map(is_opaque, operations([x])))
-        }
+        cheap = {name: x for name, x in self.graphs.variables.items() if not any(map(is_opaque, operations([x])))}
         kept = np.zeros((len(u), sum(int(np.prod(shape)) for shape in self.kept_shapes)))
         return dict(
             zip(

@@ -37,6 +37,7 @@ def compile_problem(
     smooth: bool = True,
     posterior: compat.Result | None = None,
     compile_kwargs: Mapping[str, Any] | None = None,
+    given: Mapping[Variable, Any] | None = None,
 ) -> CompiledProblem:
     """Return the problem of an event, from memory if the same graph with the same data was seen lately.
 
@@ -46,9 +47,11 @@ def compile_problem(
         The variables that the result is to hold.
     smooth
         Whether methods may follow a score other than the margin.
+    given
+        Values at which to hold some variables.
     """
-    if posterior is not None:
-        return _compile(model, event, reported, smooth, posterior, compile_kwargs)
+    if posterior is not None or given:
+        return _compile(model, event, reported, smooth, posterior, compile_kwargs, given or {})
     named = [*reported, *model.basic_RVs, *model.potentials]
     graph = [event, *named, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
@@ -56,7 +59,7 @@ def compile_problem(
     key = (structure(graph), tuple(x.name for x in named), settings)
     found = _recent.pop(key, None)
     _recent[key] = found or (
-        _compile(model, event, reported, smooth, None, compile_kwargs),
+        _compile(model, event, reported, smooth, None, compile_kwargs, {}),
         (graph, transforms),
     )
     if len(_recent) > REMEMBERED:
@@ -71,20 +74,22 @@ def _compile(
     smooth: bool,
     posterior: compat.Result | None,
     compile_kwargs: Mapping[str, Any] | None,
+    given: Mapping[Variable, Any],
 ) -> CompiledProblem:
     # Without a compiler, PyTensor folds constants in Python instead of building a C module for each.
     with pytensor.config.change_flags(cxx=""):
         start = None if posterior is None else Posterior(model, posterior)
-        lowering = ModelLowering(model, start.scales() if start else None)
+        lowering = ModelLowering(model, start.scales() if start else None, given)
         confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
         lowering.declare([event, *reported, *confined, *model.observed_RVs, *model.potentials])
-        free = free_ancestors(model, [event])
+        free = free_ancestors(model, [event], given)
         failure, *values = _stabilised([lowering(x) for x in (event, *reported, *free)])
         failure, notes = _boolean(failure)
         graphs = Graphs(
             margin=Margins()(failure),
             log_weight=_stable_weight(lowering.log_weight()),
             variables={x.name: value for x, value in zip(reported, values, strict=False)},
+            free=[x.name for x in reported if x in model.free_RVs],
             inputs={x.name: value for x, value in zip(free, values[len(reported) :], strict=True)},
         )
         opaque = [node for node in toposort([graphs.margin]) if is_opaque(node.op)]

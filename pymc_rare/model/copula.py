@@ -43,9 +43,7 @@ def _normal_correlation(names: tuple[str, str], first: Program, second: Program,
     x, mean = x - _WEIGHTS @ x, _WEIGHTS @ y
     spread = np.sqrt((_WEIGHTS @ x**2) * (_WEIGHTS @ (y - mean) ** 2))
     if max(_WEIGHTS[[0, -1]] @ v[[0, -1]] ** 2 / (_WEIGHTS @ v**2) for v in (x, y - mean)) > 1e-6:
-        raise ValueError(
-            f"{names[0]} or {names[1]} has no finite variance. Use kind='spearman' or kind='normal'."
-        )
+        raise ValueError(f"{names[0]} or {names[1]} has no finite variance. Use kind='spearman' or kind='normal'.")
 
     def correlation(rho: float) -> float:
         other = at(second, rho * _NODES[:, None] + np.sqrt(1 - rho**2) * _NODES) - mean
@@ -91,10 +89,7 @@ def GaussianCopula(
         raise ValueError(f"kind must be 'pearson', 'spearman' or 'normal', not {kind!r}.")
     square = matrix.shape == (len(names),) * 2
     if not (
-        square
-        and np.allclose(matrix, matrix.T)
-        and np.allclose(matrix.diagonal(), 1)
-        and abs(matrix).max() < 1 + 1e-9
+        square and np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1) and abs(matrix).max() < 1 + 1e-9
     ):
         raise ValueError(
             f"corr must be a symmetric {len(names)} by {len(names)} matrix of correlations, with ones on its diagonal."
@@ -108,12 +103,8 @@ def GaussianCopula(
             pair = (names[i], names[j])
             matrix[i, j] = matrix[j, i] = _normal_correlation(pair, programs[i], programs[j], matrix[i, j])
     if np.linalg.eigvalsh(matrix).min() <= 0:
-        raise ValueError(
-            "No Gaussian copula has these correlations: they are not positive definite. Weaken some."
-        )
+        raise ValueError("No Gaussian copula has these correlations: they are not positive definite. Weaken some.")
     with model:
         normals = pm.MvNormal(name, mu=np.zeros(len(names)), cov=matrix)
-        values = [
-            substitute([value], {u: pt.as_tensor(normals[i])})[0] for i, (u, value) in enumerate(transports)
-        ]
+        values = [substitute([value], {u: pt.as_tensor(normals[i])})[0] for i, (u, value) in enumerate(transports)]
         return tuple(pm.Deterministic(key, value) for key, value in zip(names, values, strict=True))

@@ -64,29 +64,30 @@ def find_event(model: pm.Model, failure: Any) -> Variable:
                 "Pass the event, as in pm.sample_rare(load >= strength), or its name."
             )
         failure = found[0]
-    elif isinstance(failure, str):
-        name = failure if failure in model.named_vars else model.name_for(failure)
-        if name not in model.named_vars:
-            raise ValueError(
-                f"The model has no variable named {failure!r}. It has: {', '.join(model.named_vars)}."
-            )
-        failure = model.named_vars[name]
-    event = _as_tensor(failure)
+    event, _ = find_tensor(model, failure)
     if event.type.dtype.startswith("complex"):
         raise TypeError("The event is complex. Compare its real part or its magnitude with a limit.")
     if any(length not in (1, None) for length in event.type.shape):
         raise not_scalar(event.type.shape)
-    own = set(model.basic_RVs)
-    for x in ancestors([event], blockers=own):
-        is_draw = x.owner and (
-            isinstance(x.owner.op, RandomVariable | SymbolicRandomVariable) or _is_dims_draw(x)
-        )
+    return event
+
+
+def find_tensor(model: pm.Model, tensor: Any) -> tuple[Variable, str | None]:
+    """Return a tensor of this model, given itself or its name, with that name."""
+    if isinstance(tensor, str):
+        name = tensor if tensor in model.named_vars else model.name_for(tensor)
+        if name not in model.named_vars:
+            raise ValueError(f"The model has no variable named {tensor!r}. It has: {', '.join(model.named_vars)}.")
+        tensor = model.named_vars[name]
+    found, own = _as_tensor(tensor), set(model.basic_RVs)
+    for x in ancestors([found], blockers=own):
+        is_draw = x.owner and (isinstance(x.owner.op, RandomVariable | SymbolicRandomVariable) or _is_dims_draw(x))
         if is_draw and x.name and x not in own:
             raise ValueError(
                 f"The event uses '{x.name}' from another model. pm.do and pm.observe return a copy, so look "
                 f"variables up in it again: model['{x.name}']."
             )
-    return event
+    return found, tensor.name
 
 
 def _is_dims_draw(variable: Variable) -> bool:

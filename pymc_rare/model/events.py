@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY
-from pymc_rare.model.graphs import is_constant, kind, size
+from pymc_rare.model.graphs import is_constant, kind, shape_of, size
 from pymc_rare.model.laws import COUNT
 from pymc_rare.model.ops import Monotone
 
@@ -101,9 +101,7 @@ def as_logic(variable: Variable) -> Variable | None:
         if x.type.dtype != "bool" and kind(x) in (*_BITWISE, "DimShuffle"):
             return x.owner.op(*map(convert, x.owner.inputs))
         if not is_binary(x, {}):
-            raise TypeError(
-                "The event applies &, | or ~ to integers that are not 0 or 1. Compare them first."
-            )
+            raise TypeError("The event applies &, | or ~ to integers that are not 0 or 1. Compare them first.")
         return x.astype("bool")
 
     return convert(variable) if kind(variable) in _BITWISE else None
@@ -164,9 +162,12 @@ class Margins:
 
     def choice(self, condition: Variable, if_true: Variable, if_false: Variable) -> Variable:
         """Combine two margins of which a binary condition picks one."""
-        return self.any_of(
-            [self.all_of([self(condition), if_true]), self.all_of([self(condition, False), if_false])]
-        )
+        options = []
+        for state, margin in ((True, if_true), (False, if_false)):
+            if not (is_constant(margin) and (margin.data > 0).all()):  # One that cannot hold is no alternative.
+                options.append(self.all_of([self(condition, state), margin]))
+        shape = np.broadcast_shapes(*map(shape_of, (condition, if_true, if_false)))
+        return pt.broadcast_to(self.any_of(options) if options else np.inf, shape)
 
     def _read(self, variable: Variable, want: bool) -> Variable:
         if is_constant(variable):
@@ -191,9 +192,7 @@ class Margins:
         if name == "XOR":
             return self.choice(inputs[0], self(inputs[1], not want), self(inputs[1], want))
         if name in _CONJUNCTIONS + _DISJUNCTIONS:
-            return (self.all_of if (name in _CONJUNCTIONS) == want else self.any_of)(
-                [self(x, want) for x in inputs]
-            )
+            return (self.all_of if (name in _CONJUNCTIONS) == want else self.any_of)([self(x, want) for x in inputs])
         if name in _FOR_ALL + _FOR_ANY:
             along = self.all_along if (name in _FOR_ALL) == want else self.any_along
             return along(self(inputs[0], want), variable.owner.op.axis)

@@ -101,8 +101,7 @@ def sum_score(
     flat = pt.tensor(dtype="int8", shape=(count,))
     ends = np.cumsum([0, *sizes])
     pieces = {
-        x: flat[a:b].reshape(x.type.shape).astype(x.dtype)
-        for x, a, b in zip(atoms, ends, ends[1:], strict=False)
+        x: flat[a:b].reshape(x.type.shape).astype(x.dtype) for x, a, b in zip(atoms, ends, ends[1:], strict=False)
     }
     program = Program([flat], substitute([gap], pieces))
     blocks = [np.eye(min(512, count + 1 - i), count, i - 1, dtype="int8") for i in range(0, count + 1, 512)]
@@ -116,9 +115,7 @@ def sum_score(
         return None
     gains = np.concatenate([np.maximum(-weights if state else weights, 0) for state in states], axis=1)
     members = np.argsort(gains == 0, axis=1, kind="stable")[:, : (gains > 0).sum(axis=1).max()]
-    gate = Batched(
-        partial(_weighted_gate, np.take_along_axis(gains, members, axis=1), members, need), (rows,)
-    )
+    gate = Batched(partial(_weighted_gate, np.take_along_axis(gains, members, axis=1), members, need), (rows,))
     scores = [pt.broadcast_to(score(x, state), x.type.shape).ravel() for state in states for x in atoms]
     return gate(pt.concatenate(scores)).reshape(shape_of(gap))
 

@@ -56,11 +56,7 @@ def rebuilt(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
         # Ops with an inner graph are tied to the types they were built for.
         fixed = isinstance(node.op, HasInnerGraph)
-        node = (
-            Apply(node.op, list(inputs), [o.type() for o in node.outputs])
-            if fixed
-            else node.op.make_node(*inputs)
-        )
+        node = Apply(node.op, list(inputs), [o.type() for o in node.outputs]) if fixed else node.op.make_node(*inputs)
     if all(map(is_constant, inputs)):
         return [constant(v, out) for v, out in zip(constant_outputs(node), node.outputs, strict=True)]
     return list(node.outputs)

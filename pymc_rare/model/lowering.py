@@ -100,9 +100,7 @@ class Lowering:
         if name == "CheckParameterValue" and op.can_be_replaced_by_ninf:
             return [folded(pt.where(reduce(pt.and_, inputs[1:]), inputs[0], -np.inf))]
         if name == "MinibatchRandomVariable":
-            raise NotImplementedError(
-                "Minibatches and total_size are not supported. Observe the whole data set."
-            )
+            raise NotImplementedError("Minibatches and total_size are not supported. Observe the whole data set.")
         if any(isinstance(out.type, RandomType) for out in node.outputs):
             return [out.type() for out in node.outputs]
         if isinstance(op, BlackBox | MonotoneBox):
@@ -125,15 +123,11 @@ class Lowering:
             xtensor_from_tensor(new, old.type.dims) if _has_dims(old) else new
             for new, old in zip(stand_ins, node.inputs, strict=True)
         ]
-        outputs = [
-            tensor_from_xtensor(o) if _has_dims(o) else o for o in node.op.make_node(*labelled).outputs
-        ]
+        outputs = [tensor_from_xtensor(o) if _has_dims(o) else o for o in node.op.make_node(*labelled).outputs]
         values = [out for out in outputs if not isinstance(out.type, RandomType)]
         plain = rewritten(values, "lower_xtensor")
         if any(type(op) is type(node.op) for op in operations(plain)):
-            raise NotImplementedError(
-                f"The pymc.dims operation {node.op} is not supported. Use `.values` first."
-            )
+            raise NotImplementedError(f"The pymc.dims operation {node.op} is not supported. Use `.values` first.")
         done = iter(self.lower(plain, dict(zip(stand_ins, inputs, strict=True))))
         return [out.type() if isinstance(out.type, RandomType) else next(done) for out in node.outputs]
 
@@ -168,10 +162,7 @@ class Lowering:
             return np.broadcast_shapes(*shapes)
         if not is_constant(requested):
             lengths = [
-                out
-                for node in toposort([requested])
-                if type(node.op).__name__ == "Shape"
-                for out in node.outputs
+                out for node in toposort([requested]) if type(node.op).__name__ == "Shape" for out in node.outputs
             ]
             shapes_now = {s: constant(shape_of(s.owner.inputs[0]), s) for s in lengths}
             [requested] = substitute([requested], shapes_now)

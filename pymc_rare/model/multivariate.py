@@ -25,9 +25,7 @@ def _root(covariance: Variable) -> Variable:
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(covariance.data)
         if not values.min() >= -1e-10 * values.max():
-            raise ValueError(
-                "A covariance matrix has a negative eigenvalue. Make it positive definite."
-            ) from None
+            raise ValueError("A covariance matrix has a negative eigenvalue. Make it positive definite.") from None
         return pt.as_tensor(vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
 
 
@@ -35,9 +33,7 @@ def _normal(normals: Normals, shape: Shape, mean: Variable, covariance: Variable
     return mean + pt.matmul(_root(covariance), normals(shape)[..., None])[..., 0]
 
 
-def _matrix_normal(
-    normals: Normals, shape: Shape, mean: Variable, rows: Variable, columns: Variable
-) -> Variable:
+def _matrix_normal(normals: Normals, shape: Shape, mean: Variable, rows: Variable, columns: Variable) -> Variable:
     return mean + pt.matmul(pt.matmul(rows, normals(shape)), pt.swapaxes(columns, -1, -2))
 
 

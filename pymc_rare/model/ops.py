@@ -24,9 +24,7 @@ class Batched(DifferentiableOp):
         return f"{type(self).__name__}{{{getattr(self.function, '__name__', '')}}}"
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(
-            self, list(map(pt.as_tensor_variable, inputs)), [pt.tensor(dtype=self.dtype, shape=self.shape)]
-        )
+        return Apply(self, list(map(pt.as_tensor_variable, inputs)), [pt.tensor(dtype=self.dtype, shape=self.shape)])
 
     def batch(self, *values: Array) -> Array:
         return np.asarray(self.function(*values)).astype(self.dtype, copy=False)
@@ -125,8 +123,6 @@ class Monotone:
     towards the event, in the order of their own scores, and take the score of the one that brings it about.
     """
 
-    def critical(
-        self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool
-    ) -> Variable:
+    def critical(self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool) -> Variable:
         """Return the score of the event ``result == want``, given those of ``input == state`` by state."""
         raise NotImplementedError

@@ -42,18 +42,14 @@ class Posterior:
                 self.draws[rv] = values.reshape(-1, *values.shape[2:])
         self.size = group.sizes["chain"] * group.sizes["draw"]
         if self.size < FEWEST_DRAWS:
-            raise ValueError(
-                f"posterior= has {self.size} draws. Sample at least {FEWEST_DRAWS}, better thousands."
-            )
+            raise ValueError(f"posterior= has {self.size} draws. Sample at least {FEWEST_DRAWS}, better thousands.")
         confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
         self.informed = free_ancestors(model, [*model.observed_RVs, *model.potentials, *confined])
         if missing := [rv.name for rv in self.informed if rv not in self.draws]:
             raise _foreign(f"it has no draws of {', '.join(missing)}")
         self._check_data(result)
         self._lowering = lowering = ModelLowering(model)
-        self._inputs = [
-            pt.tensor(dtype=rv.dtype, shape=values.shape[1:]) for rv, values in self.draws.items()
-        ]
+        self._inputs = [pt.tensor(dtype=rv.dtype, shape=values.shape[1:]) for rv, values in self.draws.items()]
         lowering.memo.update(zip(self.draws, self._inputs, strict=True))
         self.values = {rv: self._unconstrained(rv) for rv in self.informed}
         self._check_density(result)
@@ -104,9 +100,7 @@ class Posterior:
         """Return the centre and width of each continuous informed variable, unconstrained."""
         scales = {rv: (x.mean(axis=0), x.std(axis=0)) for rv, x in self.values.items() if not is_discrete(rv)}
         if stuck := [rv.name for rv, (_, width) in scales.items() if not np.all(width > 0)]:
-            raise ValueError(
-                f"In posterior=, {', '.join(stuck)} never moves. Run pm.sample until it converges."
-            )
+            raise ValueError(f"In posterior=, {', '.join(stuck)} never moves. Run pm.sample until it converges.")
         return scales
 
     def anchor(self, lowering: ModelLowering, columns: Columns, informed: Array) -> Anchor:
@@ -123,9 +117,7 @@ class Posterior:
             elif kind(variable) == "Transport" and variable.owner.inputs[0].owner is None:
                 x = pt.tensor(dtype="float64", shape=values.shape[1:])
                 law, parameters = variable.owner.op.law, variable.owner.inputs[1:]
-                program = Program(
-                    [x, *columns.inputs], [latent(law, k, parameters, x.ndim) for k in (x - 1, x)]
-                )
+                program = Program([x, *columns.inputs], [latent(law, k, parameters, x.ndim) for k in (x - 1, x)])
                 ends = program([values.astype(float), *columns.split(u)], self.size)
                 if not (ends[0] < ends[1]).all():
                     raise _foreign(f"some draws of '{rv.name}' lie outside its support")

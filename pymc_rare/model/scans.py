@@ -55,9 +55,7 @@ def _with_noise_as_input(lowering: "Lowering", node: Apply, outer: ScanInputs) -
     fixed = [stand_in(x) if _is_tensor(x) and not is_constant(x) else x for x in constants]
 
     first_block = len(lowering.blocks)
-    results = lowering.lower(
-        op.inner_outputs, dict(zip(op.inner_inputs, stepwise + states + fixed, strict=True))
-    )
+    results = lowering.lower(op.inner_outputs, dict(zip(op.inner_inputs, stepwise + states + fixed, strict=True)))
     inner_noise = [block.normals for block in lowering.blocks[first_block:]]
     del lowering.blocks[first_block:]
     if inner_noise and any(block.normals in set(ancestors([outer.steps])) for block in lowering.blocks):
@@ -67,14 +65,10 @@ def _with_noise_as_input(lowering: "Lowering", node: Apply, outer: ScanInputs) -
 
     written = [b for b, taps in zip(buffers, write_taps(info), strict=True) for _ in taps]
     first_state = len(written) + info.n_nit_sot
-    outputs = [
-        pt.specify_shape(r.astype(b.dtype), b.type.shape[1:]) for r, b in zip(results, written, strict=False)
-    ]
+    outputs = [pt.specify_shape(r.astype(b.dtype), b.type.shape[1:]) for r, b in zip(results, written, strict=False)]
     outputs += results[len(written) : first_state]
     outputs += [
-        pt.specify_shape(r, x.type.shape)
-        for r, x in zip(results[first_state:], states, strict=False)
-        if _is_tensor(x)
+        pt.specify_shape(r, x.type.shape) for r, x in zip(results[first_state:], states, strict=False) if _is_tensor(x)
     ]
     outputs += results[first_state + len(states) :]
     passed = [(inner, x) for inner, x in zip(fixed, constants, strict=True) if inner is not x]
@@ -82,13 +76,9 @@ def _with_noise_as_input(lowering: "Lowering", node: Apply, outer: ScanInputs) -
     loop = Scan(
         inner_noise + stepwise + list(filter(_is_tensor, states)) + [inner for inner, _ in passed],
         outputs,
-        replace(
-            info, n_seqs=len(noise) + info.n_seqs, n_untraced_sit_sot=len(tensors), n_non_seqs=len(passed)
-        ),
+        replace(info, n_seqs=len(noise) + info.n_seqs, n_untraced_sit_sot=len(tensors), n_non_seqs=len(passed)),
     )
-    new = loop.make_node(
-        outer.steps, *noise, *sequences, *buffers, *tensors, *outer.lengths, *(x for _, x in passed)
-    )
+    new = loop.make_node(outer.steps, *noise, *sequences, *buffers, *tensors, *outer.lengths, *(x for _, x in passed))
     values = iter(new.outputs)
     return [next(values) if _is_tensor(out) else out.type() for out in node.outputs]
 
@@ -101,12 +91,7 @@ def _unrolled(lowering: "Lowering", node: Apply, outer: ScanInputs) -> list[Vari
     emitted: list[list[Variable]] = [[] for _ in outer.lengths]
     carried = outer.carried
     for t in range(int(np.asarray(outer.steps.data))):
-        inputs = (
-            [folded(s[t]) for s in outer.sequences]
-            + [b[t + tap] for b, tap in reads]
-            + carried
-            + outer.constants
-        )
+        inputs = [folded(s[t]) for s in outer.sequences] + [b[t + tap] for b, tap in reads] + carried + outer.constants
         results = lowering.lower(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
         for (buffer, tap), value in zip(writes, results, strict=False):
             buffer[t + tap] = value

@@ -1,5 +1,6 @@
 """The score of an event: a margin that leads to failure even where the event is discrete or compound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -50,9 +51,7 @@ def _calibrated(span: slice, groups: Array, gap: Array, units: Array, knots: Arr
     for group in np.unique(groups):
         where = groups == group if groups[0] != groups[-1] else slice(None)
         part, xs, ys = x[:, where], knots[0, group], scores[0, group]
-        out[:, where] = (
-            np.interp(part, xs, ys) + (part - np.clip(part, xs[0], xs[-1])) if xs[-1] > 0 else part
-        )
+        out[:, where] = np.interp(part, xs, ys) + (part - np.clip(part, xs[0], xs[-1])) if xs[-1] > 0 else part
     out = out.reshape(gap.shape)
     return np.where(gap > 0, np.maximum(out, TINY), np.minimum(out, 0))
 
@@ -75,6 +74,35 @@ def _alternatives(variable: Variable, sign: int) -> list[Variable]:
         if sum(splits) == 1:
             return [a + b for a in left for b in right]
     return [real(variable) if sign > 0 else -real(variable)]
+
+
+def _chooses_constant(x: Variable, is_binary: Callable[[Variable], bool]) -> bool:
+    """Tell whether a tensor is a constant, or picks between such by binary conditions and by extremes."""
+    if kind(x) == "Switch":
+        return is_binary(x.owner.inputs[0]) and all(_chooses_constant(y, is_binary) for y in x.owner.inputs[1:])
+    return is_constant(x) or kind(x) in ("Neg", "Max", "Min") and _chooses_constant(x.owner.inputs[0], is_binary)
+
+
+def _as_logic(comparison: Variable, x: Variable, is_binary: Callable[[Variable], bool]) -> Variable | None:
+    """Write the comparison of a constant with such a tensor, a first-passage time say, in its conditions alone."""
+    left, right = comparison.owner.inputs
+    limit, name = right if x is left else left, kind(comparison)
+    if name in ("EQ", "NEQ") or size(limit) != 1 or not _chooses_constant(x, is_binary):
+        return None
+
+    def holds(y: Variable, bound: float, above: bool) -> Variable:
+        if is_constant(y):
+            return pt.as_tensor(
+                (y.data == bound) & (name in ("LE", "GE")) | ((y.data > bound) if above else (y.data < bound))
+            )
+        first, *rest = y.owner.inputs
+        if kind(y) == "Switch":
+            return pt.where(first, *(holds(option, bound, above) for option in rest))
+        if kind(y) == "Neg":
+            return holds(first, -bound, not above)
+        return (pt.any if (kind(y) == "Max") == above else pt.all)(holds(first, bound, above), axis=y.owner.op.axis)
+
+    return holds(x, limit.data.item(), (name in ("GT", "GE")) == (x is left))
 
 
 class Scores(Margins):
@@ -138,12 +166,10 @@ class Scores(Margins):
         if self.is_binary(x):
             outcomes = [given(constant(np.full((1,) * x.ndim, state), x)) for state in (1, 0)]
             return self._decided_by(x, *outcomes)
-        if (
-            kind(x) == "Switch"
-            and self.is_binary(x.owner.inputs[0])
-            and all(map(is_constant, x.owner.inputs[1:]))
-        ):
+        if kind(x) == "Switch" and self.is_binary(x.owner.inputs[0]) and all(map(is_constant, x.owner.inputs[1:])):
             return self._decided_by(x.owner.inputs[0], *map(given, x.owner.inputs[1:]))
+        if (logic := _as_logic(variable, x, self.is_binary)) is not None:
+            return self(logic, want)
         if self._pivots(x.owner.inputs[1:] if kind(x) == "Transport" else []):
             return None
         name, edge = kind(variable), limit.data.astype(float)
@@ -163,9 +189,7 @@ class Scores(Margins):
         on, off = if_true.data <= 0, if_false.data <= 0
         if size(if_true) == 1 == size(if_false) and on.item() != off.item():
             return self(condition, on.item())
-        score = pt.as_tensor(
-            np.broadcast_to(np.where(on & off, -np.inf, np.inf), np.broadcast(on, off).shape)
-        )
+        score = pt.as_tensor(np.broadcast_to(np.where(on & off, -np.inf, np.inf), np.broadcast(on, off).shape))
         score = pt.broadcast_to(score, np.broadcast_shapes(score.type.shape, shape_of(condition)))
         for state, where in ((True, on & ~off), (False, off & ~on)):
             score = pt.where(where, self(condition, state), score) if where.any() else score
@@ -219,9 +243,7 @@ class Scores(Margins):
             fixed = {x: constant(np.full(x.type.shape, k), x) for x, k in zip(pivots, states, strict=True)}
             [given] = substitute([variable], fixed)
             if not is_constant(given) or ((given.data != 0) == want).any():
-                holds = [
-                    self._in_state(x, k, pivots[x]).reshape(()) for x, k in zip(pivots, states, strict=True)
-                ]
+                holds = [self._in_state(x, k, pivots[x]).reshape(()) for x, k in zip(pivots, states, strict=True)]
                 cases.append(self.all_of([self(given, want), *holds]))
         return self.any_of(cases) if cases else pt.as_tensor(np.full(shape_of(variable), np.inf))
 
@@ -236,9 +258,7 @@ class Scores(Margins):
     def calibrated(self, parameters: list[Variable]) -> tuple[dict[Variable, Variable], Branches]:
         """Return what replaces each branch's stand-in, given the three arrays of a ``Calibration``."""
         sizes = [size(branch.score) or 0 for branch in self.branches]
-        group = (
-            np.arange(sum(sizes)) if sum(sizes) <= MOST_GROUPS else np.repeat(np.arange(len(sizes)), sizes)
-        )
+        group = np.arange(sum(sizes)) if sum(sizes) <= MOST_GROUPS else np.repeat(np.arange(len(sizes)), sizes)
         replacements, start = {}, 0
         for branch, count in zip(self.branches, sizes, strict=True):
             span = slice(start, start := start + count)

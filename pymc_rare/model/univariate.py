@@ -81,9 +81,7 @@ def law_of(op: Op, parameters: Sequence[Variable], ndim: int, discrete: bool) ->
     return COUNT, [folded(steps(*aligned(parameters, ndim, vectors)))]
 
 
-def truncated(
-    law: Law, parameters: list[Variable], bounds: Sequence[Variable], ndim: int
-) -> tuple[Law, list]:
+def truncated(law: Law, parameters: list[Variable], bounds: Sequence[Variable], ndim: int) -> tuple[Law, list]:
     """Restrict a law to bounds."""
     lower, upper = (folded(pt.cast(bound, "float64")) for bound in bounds)
     low = latent(law, pt.ceil(lower) - 1 if law.discrete else lower, parameters, ndim)
@@ -102,9 +100,7 @@ def draw(law: Law, parameters: list[Variable], u: Variable, label: str) -> Varia
     if known and law.valid is not None:
         values = [folded(p).data for p in aligned(parameters, u.ndim, law.vectors)]
         if not np.all(law.valid(*values)) or any(np.isnan(value).any() for value in values):
-            raise ValueError(
-                f"The parameters of {label} are outside their domain. Check their signs and order."
-            )
+            raise ValueError(f"The parameters of {label} are outside their domain. Check their signs and order.")
     if law not in (LAWS["NormalRV"], LAWS["LogNormalRV"]):
         return transport(law, u, [folded(p) for p in aligned(parameters, u.ndim, law.vectors)], label)
     # Written out, these two cost nothing when they are standard, and have exact gradients.

@@ -1,6 +1,6 @@
 """Translate a model's variables, and gather what conditions them into one log weight."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -23,13 +23,11 @@ def is_discrete(variable: Variable) -> bool:
     return not variable.type.dtype.startswith("float")
 
 
-def free_ancestors(model: pm.Model, outputs: Sequence[Variable]) -> list[Variable]:
+def free_ancestors(model: pm.Model, outputs: Sequence[Variable], given: Iterable[Variable] = ()) -> list[Variable]:
     """Return the free variables that expressions depend on, each after its parents."""
-    found = set(ancestors(outputs))
+    found = set(ancestors(outputs, blockers=list(given))) - set(given)
     free = [rv for rv in model.free_RVs if rv in found]
-    if len(free) > 1 and any(
-        rv in set(ancestors(x.owner.inputs)) for x, rv in zip(free, free[1:], strict=False)
-    ):
+    if len(free) > 1 and any(rv in set(ancestors(x.owner.inputs)) for x, rv in zip(free, free[1:], strict=False)):
         free.sort(key=lambda rv: sum(1 for _ in ancestors([rv])))
     return free
 
@@ -43,10 +41,7 @@ def changes_law(model: pm.Model, rv: Variable) -> bool:
     bounded = hasattr(transform, "args_fn") and getattr(default, "args_fn", None) is not None
     if bounded:  # PyMC makes each default interval anew, from the same code.
         return transform.args_fn.__code__ is not default.args_fn.__code__
-    return (
-        type(transform) is not type(default)
-        and type(transform).__module__ != "pymc.dims.distributions.transforms"
-    )
+    return type(transform) is not type(default) and type(transform).__module__ != "pymc.dims.distributions.transforms"
 
 
 class ModelLowering(Lowering):
@@ -57,18 +52,30 @@ class ModelLowering(Lowering):
     scales
         Variables that are to keep the user's parametrisation: their columns are their unconstrained
         values, standardised, and their density goes into the log weight.
+    given
+        Values at which to hold some variables.
     """
 
-    def __init__(self, model: pm.Model, scales: Mapping[Variable, Scale] | None = None) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        scales: Mapping[Variable, Scale] | None = None,
+        given: Mapping[Variable, Array] | None = None,
+    ) -> None:
         super().__init__()
         self.model, self.scales = model, scales or {}
         self.terms: list[Variable] = []
+        self.given = {x: pt.constant(np.asarray(value, dtype=x.type.dtype)) for x, value in (given or {}).items()}
+        for x, value in (given or {}).items():
+            if not np.allclose(self.given[x].data, value):
+                raise ValueError(f"'{x.name}' holds whole numbers, and cannot be set to {value}.")
+        self.memo.update(self.given)
         for rv in model.observed_RVs:
             self.memo[rv] = self(model.rvs_to_values[rv])
 
     def declare(self, outputs: Sequence[Variable]) -> None:
         """Translate the free variables that these expressions need."""
-        for rv in free_ancestors(self.model, outputs):
+        for rv in free_ancestors(self.model, outputs, self.given):
             if rv not in self.memo:
                 self.owner = rv.name
                 self._free(rv)
@@ -76,9 +83,8 @@ class ModelLowering(Lowering):
 
     def log_weight(self) -> Variable | None:
         """Return the sum of everything that conditions the model, or None if nothing does."""
-        terms = self.terms + [
-            self.density(rv, self.model.rvs_to_values[rv]) for rv in self.model.observed_RVs
-        ]
+        observed = [rv for rv in self.model.observed_RVs if free_ancestors(self.model, [rv], self.given)]
+        terms = self.terms + [self.density(rv, self.model.rvs_to_values[rv]) for rv in observed]
         terms += map(self, self.model.potentials)
         return pt.add(*(term.sum(dtype="float64") for term in terms), 0.0) if terms else None
 
@@ -103,15 +109,13 @@ class ModelLowering(Lowering):
     def shape_of_draw(self, rv: Variable) -> tuple[int, ...]:
         """Return a variable's shape without drawing it."""
         alone = self._alone(rv)
-        shapes = (
-            rewritten([alone.values.shape], "lower_xtensor") if hasattr(alone.type, "dims") else [alone.shape]
-        )
+        shapes = rewritten([alone.values.shape], "lower_xtensor") if hasattr(alone.type, "dims") else [alone.shape]
         [shape] = rewritten(shapes, "ShapeOpt", "canonicalize")
         return tuple(typical(self(shape)).tolist())
 
     def _alone(self, rv: Variable) -> Variable:
         """Cut a variable loose from its parents, so that PyMC's rewrites do not copy them."""
-        known = set(self.model.basic_RVs) - {rv}
+        known = {*self.model.basic_RVs, *self.given} - {rv}
         parents = {p: p.type(p.name) for p in ancestors([rv], blockers=known) if p in known}
         self.memo.update({stand_in: self(parent) for parent, stand_in in parents.items()})
         return cut_loose(rv, parents)

@@ -111,8 +111,32 @@ def bottlenecks(
         if not done:
             bound, _ = _grow(forward, edge, node, terminals[0], others, len(terminals) - 1, bound, size, work)
             if both_ways:
-                bound, _ = _grow(
-                    backward, edge, node, terminals[0], others, len(terminals) - 1, bound, size, work
-                )
+                bound, _ = _grow(backward, edge, node, terminals[0], others, len(terminals) - 1, bound, size, work)
         out[row] = bound
+    return out
+
+
+@njit(cache=True)
+def widest_paths(graph: Graph, edges: Array, source: int, terminals: Array) -> Array:
+    """Return, for each row of edge strengths, the bottleneck from the source to each terminal."""
+    start, head, arc = graph
+    out, keys, items = (
+        np.empty((len(edges), len(terminals))),
+        np.zeros(len(head) + 1),
+        np.zeros(len(head) + 1, np.int64),
+    )
+    width = np.empty(len(start) - 1)
+    for row in range(len(edges)):
+        width[:] = -np.inf
+        width[source], keys[0], items[0], waiting = np.inf, np.inf, source, 1
+        while waiting:
+            key, here, waiting = keys[0], items[0], waiting - 1
+            _pop(keys, items, waiting)
+            for k in range(start[here], start[here + 1] if key == width[here] else 0):
+                through = min(key, edges[row, arc[k]])
+                if through > width[head[k]]:
+                    width[head[k]] = through
+                    _push(keys, items, waiting, through, head[k])
+                    waiting += 1
+        out[row] = width[terminals]
     return out

@@ -34,9 +34,7 @@ def _balance(island: Array, demand: Array, most: Array, dispatch: Array) -> tupl
             if served[i] <= planned[i]:
                 made = dispatch[bus] * served[i] / planned[i]
             else:
-                made = dispatch[bus] + (most[bus] - dispatch[bus]) * (served[i] - planned[i]) / (
-                    limit[i] - planned[i]
-                )
+                made = dispatch[bus] + (most[bus] - dispatch[bus]) * (served[i] - planned[i]) / (limit[i] - planned[i])
             injection[bus] = made - demand[bus] * served[i] / load[i]
     return injection, served.sum()
 
@@ -59,9 +57,7 @@ def overload(buses: tuple, branches: tuple, shares: Array, ups: Array) -> Array:
                     laplacian[a, b] -= susceptance[e]
                     injection[a] += sign * susceptance[e] * shift[e]
             angle = np.linalg.solve(laplacian, injection)
-            over = live & (
-                np.abs(susceptance * (angle[tails] - angle[heads] - shift)) > capacity * (1 + 1e-9) + 1e-9
-            )
+            over = live & (np.abs(susceptance * (angle[tails] - angle[heads] - shift)) > capacity * (1 + 1e-9) + 1e-9)
             live, tripped = live & ~over, over.any()
     return out
 

@@ -1,10 +1,12 @@
 """Whether terminals of a network are cut off from each other."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
@@ -42,12 +44,7 @@ class Search:
         return np.where(np.isnan(edges.min(axis=1, initial=0)) | np.isnan(nodes.min(axis=1)), np.nan, found)
 
     def is_cut(self, edges_up: Array, nodes_up: Array) -> Array:
-        return (
-            self(
-                binary(edges_up, self.edges, "edges_up", EDGE), binary(nodes_up, self.nodes, "nodes_up", NODE)
-            )
-            <= 0
-        )
+        return self(binary(edges_up, self.edges, "edges_up", EDGE), binary(nodes_up, self.nodes, "nodes_up", NODE)) <= 0
 
 
 class Disconnected(Solver, Monotone):
@@ -55,16 +52,12 @@ class Disconnected(Solver, Monotone):
         super().__init__(search.is_cut, (), "bool")
         self.search = search
 
-    def critical(
-        self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool
-    ) -> Variable:
+    def critical(self, inputs: Sequence[Variable], scores: Callable[[bool], list[Variable]], want: bool) -> Variable:
         widest = Batched(self.search, ())
         return widest(*scores(False)) if want else -widest(*(-score for score in scores(True)))
 
 
-def disconnected(
-    graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, terminals: Any = None
-) -> Variable:
+def disconnected(graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, terminals: Any = None) -> Variable:
     """Return a boolean tensor that is true where the terminals are not all connected.
 
     ``sample_rare`` smooths this event through the latent normals of the components.
@@ -85,9 +78,7 @@ def disconnected(
         raise ValueError("Give edges_up, nodes_up or both: without them nothing can fail.")
     chosen = find_terminals(layout, terminals)
     op = Disconnected(Search(layout, chosen, both_ways=layout.directed and terminals is None))
-    return op(
-        vector(edges_up, layout.edges, "edges_up", EDGE), vector(nodes_up, layout.nodes, "nodes_up", NODE)
-    )
+    return op(vector(edges_up, layout.edges, "edges_up", EDGE), vector(nodes_up, layout.nodes, "nodes_up", NODE))
 
 
 def find_terminals(layout: Layout, terminals: Any) -> Array:
@@ -99,3 +90,33 @@ def find_terminals(layout: Layout, terminals: Any) -> Array:
     if len(chosen) < 2:
         raise ValueError(f"Give at least two different terminals, or None for all nodes; got {terminals!r}.")
     return chosen
+
+
+def _widest(links: tuple[Array, ...], edges: int, source: int, terminals: Array, strength: Array) -> Array:
+    from pymc_rare.networks.bottleneck import widest_paths
+
+    rows = np.require(checked(strength.reshape(-1, strength.shape[-1]), edges, "strength", EDGE), float, ["C", "W"])
+    found = np.where(np.isnan(rows).any(axis=1)[:, None], np.nan, widest_paths(links, rows, source, terminals))
+    return found.reshape(*strength.shape[:-1], len(terminals))
+
+
+def path_margin(graph: nx.Graph, strength: Any, source: Any, terminals: Any) -> Variable:
+    """Return, for each terminal, the strength of the weakest edge on the best path to it from the source.
+
+    If an edge fails when its strength is at most 0, this is the margin of the terminal's connection.
+
+    Parameters
+    ----------
+    strength
+        Its last axis follows ``list(graph.edges)``. Leading axes, such as time, are kept, and the result's last
+        axis follows ``terminals``.
+    """
+    layout, strength = Layout(graph), pt.as_tensor_variable(strength)
+    vector(strength[(0,) * max(strength.ndim - 1, 0)], layout.edges, "strength", EDGE)
+    [root], goals = (
+        layout.find([source], "source"),
+        np.array([layout.find([t], "terminal")[0] for t in terminals]),
+    )
+    start, head, arc = Adjacency.of(layout.nodes, *layout.arcs())
+    function = partial(_widest, (start, head, arc % max(layout.edges, 1)), layout.edges, root, goals)
+    return Solver(function, (*strength.type.shape[:-1], len(goals)))(strength)

@@ -66,6 +66,4 @@ def efficiency(
         return congestion(links, lengths, tolerance * np.maximum(load, 1), *states, *ends) / intact
 
     box = blackbox(relative_efficiency, batched=True, cache=cache)
-    return box(
-        vector(nodes_up, layout.nodes, "nodes_up", NODE), vector(edges_up, layout.edges, "edges_up", EDGE)
-    )
+    return box(vector(nodes_up, layout.nodes, "nodes_up", NODE), vector(edges_up, layout.edges, "edges_up", EDGE))

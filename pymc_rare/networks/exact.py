@@ -92,9 +92,7 @@ class _Frontier:
     def merge(self) -> None:
         keys = self.labels @ (16 ** np.arange(self.labels.shape[1])) << WIDEST | self.marks
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        total = sparse.csr_array(
-            (np.ones(len(keys)), (group, np.arange(len(keys)))), shape=(len(first), len(keys))
-        )
+        total = sparse.csr_array((np.ones(len(keys)), (group, np.arange(len(keys)))), shape=(len(first), len(keys)))
         self.labels, self.marks, self.mass = self.labels[first], self.marks[first], total @ self.mass
 
 
@@ -150,9 +148,7 @@ def disconnection_probability(
             incident[a].append((b, edge))
             incident[b].append((a, edge))
     neighbours = [{other for other, _ in links} for links in incident]
-    width, order = min(
-        _order(neighbours, first) for first in np.argsort(list(map(len, neighbours)))[:24].tolist()
-    )
+    width, order = min(_order(neighbours, first) for first in np.argsort(list(map(len, neighbours)))[:24].tolist())
     if width > WIDEST:
         raise _too_wide(f"more than {WIDEST} nodes would be open at once")
 

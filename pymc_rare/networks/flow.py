@@ -18,9 +18,7 @@ class FlowNetwork:
         self.layout = layout = Layout(graph)
         self.supply, self.demand = layout.limits(source, "source"), layout.limits(sink, "sink")
         if len(both := np.flatnonzero(np.isinf(self.supply) & np.isinf(self.demand))):
-            raise ValueError(
-                f"The node {list(layout.index)[both[0]]!r} is both a source and a sink. Make it one."
-            )
+            raise ValueError(f"The node {list(layout.index)[both[0]]!r} is both a source and a sink. Make it one.")
         sources, sinks = np.flatnonzero(self.supply), np.flatnonzero(self.demand)
         tails = np.concatenate([layout.tails + 2, 0 * sources, sinks + 2])
         heads = np.concatenate([layout.heads + 2, sources + 2, 0 * sinks + 1])
@@ -34,9 +32,7 @@ class FlowNetwork:
         from pymc_rare.networks.dinic import max_flows
 
         capacity = np.require(checked(capacity, self.layout.edges, "capacity", EDGE), float, ["C", "W"])
-        flows = max_flows(
-            self.graph, self.blank, np.where(np.isnan(capacity), 0.0, capacity), self.layout.directed
-        )
+        flows = max_flows(self.graph, self.blank, np.where(np.isnan(capacity), 0.0, capacity), self.layout.directed)
         return np.where(np.isnan(capacity).any(axis=1), np.nan, flows)
 
 

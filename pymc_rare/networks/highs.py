@@ -36,6 +36,4 @@ def solve(solver: Any) -> float:
             solver.setOptionValue(name, value)
         if status == "Optimal":
             return optimum
-    raise RuntimeError(
-        f"HiGHS ended with the status '{status}', also from a cold start. Check the network's data."
-    )
+    raise RuntimeError(f"HiGHS ended with the status '{status}', also from a cold start. Check the network's data.")

@@ -31,9 +31,7 @@ class Layout:
         if not isinstance(graph, nx.Graph) or not len(graph):
             raise TypeError(f"Expected a NetworkX graph with at least one node, not {graph!r}.")
         self.index = {node: i for i, node in enumerate(graph.nodes)}
-        ends = np.array([(self.index[a], self.index[b]) for a, b, *_ in graph.edges], dtype=np.int64).reshape(
-            -1, 2
-        )
+        ends = np.array([(self.index[a], self.index[b]) for a, b, *_ in graph.edges], dtype=np.int64).reshape(-1, 2)
         self.tails, self.heads = ends[:, 0].copy(), ends[:, 1].copy()
         self.nodes, self.edges, self.directed = len(self.index), len(ends), graph.is_directed()
 
@@ -57,9 +55,7 @@ class Layout:
             if not self._is_node(label):
                 twin = next((node for node in self.index if str(node) == str(label)), None)
                 hint = (
-                    f"Did you mean {twin!r}?"
-                    if twin is not None
-                    else f"Its nodes are like {next(iter(self.index))!r}."
+                    f"Did you mean {twin!r}?" if twin is not None else f"Its nodes are like {next(iter(self.index))!r}."
                 )
                 raise ValueError(f"The {role} {label!r} is not a node of the graph. {hint}")
         if not labels:
@@ -102,9 +98,7 @@ def checked(values: Array, length: int, name: str, per: str) -> Array:
 def binary(values: Array, length: int, name: str, per: str) -> Array:
     values = checked(values, length, name, per)
     if values.dtype != bool and ((values != 0) & (values != 1)).any():
-        raise ValueError(
-            f"{name} must hold 1 for working and 0 for failed, and holds other values. Compare it first."
-        )
+        raise ValueError(f"{name} must hold 1 for working and 0 for failed, and holds other values. Compare it first.")
     return values
 
 

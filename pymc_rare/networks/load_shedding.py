@@ -47,9 +47,7 @@ class _Model:
         return np.append(np.zeros(len(upper) - len(limit)), -limit), upper
 
     def _rows(self, live: Array, rows: Array) -> tuple[Array, Array]:
-        return np.where(live[rows], self.offset[rows], -np.inf), np.where(
-            live[rows], self.offset[rows], np.inf
-        )
+        return np.where(live[rows], self.offset[rows], -np.inf), np.where(live[rows], self.offset[rows], np.inf)
 
     def served(self, share: Array, up: Array) -> float:
         case = self.case

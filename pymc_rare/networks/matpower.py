@@ -66,9 +66,7 @@ def _tables(path: Path) -> tuple[float, Array, Array, Array]:
     for (name, width), table in zip(_COLUMNS.items(), tables, strict=True):
         if table.shape[1] < width or np.isnan(table).any():
             row = np.isnan(table).any(axis=1).argmax() + 1
-            raise ValueError(
-                f"Row {row} of mpc.{name} in {path.name} lacks a number in its first {width} columns."
-            )
+            raise ValueError(f"Row {row} of mpc.{name} in {path.name} lacks a number in its first {width} columns.")
     return base, tables[0], tables[1], tables[2]
 
 
@@ -81,9 +79,7 @@ def _base_flows(case: Case, injection: Array, reference: Array) -> Array:
     free = np.setdiff1d(np.arange(len(island)), order[np.unique(island[order], return_index=True)[1]])
     laplacian = (across.T @ sparse.diags_array(weight) @ across).tocsc()
     angle = np.zeros(len(island))
-    angle[free] = sparse.linalg.spsolve(
-        laplacian[free][:, free], (injection + across.T @ (weight * case.shift))[free]
-    )
+    angle[free] = sparse.linalg.spsolve(laplacian[free][:, free], (injection + across.T @ (weight * case.shift))[free])
     return weight * (across @ angle - case.shift)
 
 
@@ -97,9 +93,7 @@ def read_case(path: str | PathLike[str]) -> Case:
     def positions(numbers: Array, table: str) -> Array:
         for row, number in enumerate(numbers, 1):
             if number not in position:
-                raise ValueError(
-                    f"Row {row} of mpc.{table} in {path.name} names bus {number:g}, which mpc.bus lacks."
-                )
+                raise ValueError(f"Row {row} of mpc.{table} in {path.name} names bus {number:g}, which mpc.bus lacks.")
         return np.array([position[number] for number in numbers], dtype=np.int64)
 
     connected = bus[:, 1] != 4
@@ -112,9 +106,7 @@ def read_case(path: str | PathLike[str]) -> Case:
     in_service = (branch[:, 10] > 0) & connected[tails] & connected[heads]
     reactance = branch[:, 3] * np.where(branch[:, 8] == 0, 1, branch[:, 8])
     if len(zero := np.flatnonzero(in_service & (reactance == 0))):
-        raise ValueError(
-            f"Row {zero[0] + 1} of mpc.branch in {path.name} has no reactance. Give it a small one."
-        )
+        raise ValueError(f"Row {zero[0] + 1} of mpc.branch in {path.name} has no reactance. Give it a small one.")
     case = Case(
         numbers=bus[:, 0].astype(int),
         demand=np.maximum(bus[:, 2], 0) * connected,

@@ -65,7 +65,9 @@ class PowerGrid:
         return cls(read_case(path))
 
     def __repr__(self) -> str:
-        return f"<PowerGrid: {self.n_buses} buses, {self.n_branches} branches, {self._case.demand.sum():.0f} MW of load>"
+        return (
+            f"<PowerGrid: {self.n_buses} buses, {self.n_branches} branches, {self._case.demand.sum():.0f} MW of load>"
+        )
 
     @property
     def n_buses(self) -> int:
@@ -157,7 +159,5 @@ class PowerGrid:
             graph.add_node(number, supply=float(supply), demand=float(demand))
         for row in np.flatnonzero(case.in_service).tolist():
             ends = case.numbers[[case.tails[row], case.heads[row]]].tolist()
-            graph.add_edge(
-                *ends, key=row, capacity=float(case.capacity[row]), reactance=float(case.reactance[row])
-            )
+            graph.add_edge(*ends, key=row, capacity=float(case.capacity[row]), reactance=float(case.reactance[row]))
         return graph

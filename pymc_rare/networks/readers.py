@@ -56,9 +56,7 @@ def read_csv(
         table = Table.read(Path(nodes), _NODE_ID, encoding)
         for row, values in table.values(as_text, decimal).items():
             if (node := values.pop("id", None)) is None or node in graph:
-                raise table.error(
-                    row, "it has no id." if node is None else f"the node {node!r} is listed twice."
-                )
+                raise table.error(row, "it has no id." if node is None else f"the node {node!r} is listed twice.")
             graph.add_nodes_from([(node, values)])
     table, keys = Table.read(Path(edges), _ENDS, encoding), set()
     for row, values in table.values(as_text, decimal).items():

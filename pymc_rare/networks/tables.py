@@ -33,9 +33,7 @@ def _number(text: str, decimal: str) -> float | None:
 
 def _cell(text: str) -> str:
     text = unicodedata.normalize("NFC", text).strip().strip("\u200b")
-    return (
-        protected[1] if (protected := re.fullmatch(r'="(.*)"', text)) else text
-    )  # How spreadsheets keep 007.
+    return protected[1] if (protected := re.fullmatch(r'="(.*)"', text)) else text  # How spreadsheets keep 007.
 
 
 def _heading(text: str) -> str:
@@ -57,12 +55,10 @@ class Table:
         for first, line in enumerate(lines[:100]):
             for delimiter in ",;\t|":
                 headings = [
-                    _heading(_cell(c))
-                    for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                    _heading(_cell(c)) for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                 ]
                 found = {
-                    key: next((name for name in names if name in headings), None)
-                    for key, names in required.items()
+                    key: next((name for name in names if name in headings), None) for key, names in required.items()
                 }
                 if None not in found.values():
                     renamed = {name: key for key, name in found.items()}
@@ -70,9 +66,7 @@ class Table:
                     table._fill([renamed.get(h, h) for h in headings], lines, first + 1)
                     return table
         wanted = " and ".join("/".join(names) for names in required.values())
-        shown = next(
-            (f"Row {i} is {line[:80]!r}." for i, line in enumerate(lines, 1) if line.strip()), "It is empty."
-        )
+        shown = next((f"Row {i} is {line[:80]!r}." for i, line in enumerate(lines, 1) if line.strip()), "It is empty.")
         raise ValueError(f"{path.name} has no header row with the columns {wanted}. {shown}")
 
     def error(self, row: int, problem: str) -> ValueError:
@@ -84,15 +78,15 @@ class Table:
         text = io.StringIO("\n".join(lines[header:]))
         reader, row = csv.reader(text, delimiter=self.delimiter, skipinitialspace=True), header + 1
         first = [
-            _cell(c)
-            for c in next(csv.reader([lines[header - 1]], delimiter=self.delimiter, skipinitialspace=True))
+            _cell(c) for c in next(csv.reader([lines[header - 1]], delimiter=self.delimiter, skipinitialspace=True))
         ]
         for raw in reader:
             cells = list(map(_cell, raw))
             if any(cells[len(headings) :]):
                 raise self.error(
                     row,
-                    f"it has {len(cells)} cells, but the header {len(headings)}. Quote any cell with {self.delimiter!r} in it.",
+                    f"it has {len(cells)} cells, but the header {len(headings)}. "
+                    f"Quote any cell with {self.delimiter!r} in it.",
                 )
             if any(cell.count("\n") and cell.count(self.delimiter) >= len(headings) for cell in cells):
                 raise self.error(row, "a quotation mark is not closed, and swallows the rows below.")
@@ -111,13 +105,10 @@ class Table:
             if heading not in text and cell.casefold() not in _MISSING:
                 columns.setdefault(heading, []).append(cell)
         numeric = {h for h, column in columns.items() if _is_numeric(column)}
-        numbers = [
-            (row, h, cell) for row, h, cell in cells if h in numeric and cell.casefold() not in _MISSING
-        ]
+        numbers = [(row, h, cell) for row, h, cell in cells if h in numeric and cell.casefold() not in _MISSING]
         decimal = decimal or self._decimal(numbers)
         out: dict[int, dict[str, str | float]] = {
-            row: {h: c for h, c in entries.items() if c and h not in numeric}
-            for row, entries in self.rows.items()
+            row: {h: c for h, c in entries.items() if c and h not in numeric} for row, entries in self.rows.items()
         }
         for row, heading, cell in numbers:
             if (value := _number(cell, decimal)) is None:
@@ -132,9 +123,7 @@ class Table:
     def _decimal(self, numbers: list[tuple[int, str, str]]) -> str:
         """Find the decimal mark from the cells that can be read only one way."""
         readings = [(row, cell, _number(cell, "."), _number(cell, ",")) for row, _, cell in numbers]
-        points, commas = (
-            sum(r[a] is not None and r[b] is None for r in readings) for a, b in ((2, 3), (3, 2))
-        )
+        points, commas = (sum(r[a] is not None and r[b] is None for r in readings) for a, b in ((2, 3), (3, 2)))
         if points or commas:
             return "." if points >= commas else ","
         for row, cell, with_point, with_comma in readings:
@@ -148,6 +137,4 @@ class Table:
 def _is_numeric(column: list[str]) -> bool:
     if any(re.fullmatch(r"0\d+", cell) for cell in column):  # Codes such as 007.
         return False
-    return 2 * sum(bool(_NUMBERLIKE.fullmatch(cell)) or cell.lower() == "inf" for cell in column) >= len(
-        column
-    )
+    return 2 * sum(bool(_NUMBERLIKE.fullmatch(cell)) or cell.lower() == "inf" for cell in column) >= len(column)

@@ -20,9 +20,7 @@ def decode(path: Path, encoding: str | None = None, fallback: str | None = None)
     """
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(
-            f"{path.name} is a spreadsheet or an archive, not a text file. Save or unpack it as text."
-        )
+        raise ValueError(f"{path.name} is a spreadsheet or an archive, not a text file. Save or unpack it as text.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"

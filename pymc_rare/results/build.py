@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, effective_size
@@ -19,56 +19,32 @@ from pymc_rare.methods.study import Study
 from pymc_rare.methods.uncertainty import disagreement, log_interval, pareto_shape
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.population import Population
+from pymc_rare.results.baseline import baseline_groups
 from pymc_rare.results.format import FORMAT_VERSION
+from pymc_rare.results.labels import Labeller, dataset
 
 _NOTHING = Run(probability=0.0, variance=0.0, concentration=0.0, bound=1.0, size=0, stop="budget")
 
 
-class Labeller:
-    """Makes datasets with a model's dims and coordinates."""
-
-    def __init__(self, model: pm.Model) -> None:
-        self.coords, self.dims = coords_and_dims_for_inferencedata(model)
-
-    def __call__(self, values: Mapping[str, Array], leading: Mapping[str, Array]) -> xr.Dataset:
-        variables, coords = {}, dict(leading)
-        for name, value in values.items():
-            value = np.asarray(value) if leading else np.atleast_1d(value)
-            given = self.dims.get(name, ())
-            dims = [
-                (given[i] if i < len(given) else None) or f"{name}_dim_{i}"
-                for i in range(value.ndim - len(leading))
-            ]
-            for dim, length in zip(dims, value.shape[len(leading) :], strict=True):
-                coords[dim] = self.coords.get(dim, np.arange(length))
-            variables[name] = xr.Variable((*leading, *dims), value, fastpath=True)
-        return dataset(variables, coords)
-
-
-def dataset(
-    variables: Mapping[str, Any], coords: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
-) -> xr.Dataset:
-    return xr.Dataset(variables, {dim: (dim, np.asarray(labels)) for dim, labels in coords.items()}, attrs)
-
-
-def build_result(
-    study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str
-) -> compat.Result:
+def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str) -> compat.Result:
     """Assemble all groups. This evaluates no limit state."""
     runs = [run or _NOTHING for run in study.chain_runs()]
     pooled = study.estimate() or _NOTHING
     label = Labeller(model)
     draws = {
-        i: as_draws(r.failures, study.request.draws, study.chains[i].rng)
-        for i, r in enumerate(runs)
-        if r.failures
+        i: as_draws(r.failures, study.request.draws, study.chains[i].rng) for i, r in enumerate(runs) if r.failures
     }
     groups = _draws(draws, len(runs), problem, label, study.pilot.rng)
     groups["reliability"] = _reliability(study, problem, runs, pooled, draws)
-    groups["reliability"].attrs.update(
-        method=method._name, settings=json.dumps(method._values(), default=_plain), step=step
-    )
+    groups["reliability"].attrs.update(method=method._name, settings=json.dumps(method._values()), step=step)
     groups["levels"] = _levels(runs, pooled)
+    if draws:
+        groups |= baseline_groups(study, problem, pooled, label)
+    if draws and study.statistic:
+        groups["sample_stats"][study.statistic] = (
+            ("chain", "draw"),
+            np.exp([p.log_weight for p in draws.values()]),
+        )
     if study.design is not None:
         groups |= _design(*study.design, problem, label)
     for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
@@ -77,14 +53,6 @@ def build_result(
     for group in groups.values():
         group.attrs.update(inference_library="pymc_rare")
     return compat.make_result(groups)
-
-
-def _plain(value: Any) -> Any:
-    return (
-        value.tolist()
-        if isinstance(value, np.ndarray | np.generic)
-        else getattr(value, "name", None) or repr(value)
-    )
 
 
 def _draws(
@@ -103,9 +71,7 @@ def _draws(
             "lineage": np.stack([p.root for p in draws.values()]),
         }
     else:
-        values = {
-            name: np.zeros((chains, 0, *shape), dtype) for name, (shape, dtype) in problem.layout().items()
-        }
+        values = {name: np.zeros((chains, 0, *shape), dtype) for name, (shape, dtype) in problem.layout().items()}
         stats = {"margin": np.zeros((chains, 0)), "lineage": np.zeros((chains, 0), int)}
     leading = {"chain": np.array(list(draws) or range(chains)), "draw": np.arange(stats["margin"].shape[1])}
     stats_group = dataset({name: (tuple(leading), value) for name, value in stats.items()}, leading)
@@ -122,9 +88,7 @@ def _design(
         if len(columns := problem.columns.of(name)):
             squares = normals[:, columns] ** 2
             shares[name] = (
-                squares.reshape(len(points), *shape)
-                if len(columns) == np.prod(shape)
-                else squares.sum(axis=1)
+                squares.reshape(len(points), *shape) if len(columns) == np.prod(shape) else squares.sum(axis=1)
             )
     groups = {
         "design_points": label(problem.report_at(points), leading),
@@ -167,9 +131,7 @@ def _reliability(
         "missed_chains": ((), missed),
         "pareto_k": (
             (),
-            np.nan
-            if pooled.largest is None
-            else pareto_shape(pooled.largest[-int(3 * np.sqrt(pooled.size)) :]),
+            np.nan if pooled.largest is None else pareto_shape(pooled.largest[-int(3 * np.sqrt(pooled.size)) :]),
         ),
         "largest_share": (
             (),
@@ -222,8 +184,7 @@ def _levels(runs: Sequence[Run], pooled: Run) -> xr.Dataset:
     if pooled.curve is not None:
         # Keep what rests on a few lineages at least, and always the failure threshold itself.
         shown = pooled.curve[
-            (pooled.curve.probability > 0)
-            & ((pooled.curve.concentration < 0.4) | (pooled.curve.threshold == 0))
+            (pooled.curve.probability > 0) & ((pooled.curve.concentration < 0.4) | (pooled.curve.threshold == 0))
         ]
         margin, curve = shown.threshold, np.minimum(shown.probability, 1.0)
         band = log_interval(curve, shown.variance, shown.concentration)

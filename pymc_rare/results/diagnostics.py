@@ -85,9 +85,7 @@ def diagnose(idata: compat.Result) -> list[str]:
     """Return the findings about a result of ``sample_rare``: an empty list when nothing is wrong."""
     group = read(idata, "reliability")
     # A Gibbs sweep counts only the redraws that would change a state, and most of those must fail.
-    mixing = (
-        _mixing(read(idata, "levels")) if group["probability"] > 0 and group.attrs["step"] != "gibbs" else ()
-    )
+    mixing = _mixing(read(idata, "levels")) if group["probability"] > 0 and group.attrs["step"] != "gibbs" else ()
     return [
         *_progress(group),
         *_error_bar(group),

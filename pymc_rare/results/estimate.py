@@ -60,11 +60,7 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
-        return (
-            "<table>"
-            + "".join(cell.format(*map(html.escape, row)) for row in self._rows().items())
-            + "</table>"
-        )
+        return "<table>" + "".join(cell.format(*map(html.escape, row)) for row in self._rows().items()) + "</table>"
 
 
 def estimate(idata: compat.Result) -> Estimate:
@@ -114,6 +110,4 @@ def exceedance(idata: compat.Result) -> xr.Dataset:
     levels = read(idata, "levels")
     lower, upper = levels["exceedance_interval"].values
     columns = {"probability": levels["exceedance"].values, "lower": lower, "upper": upper}
-    return xr.Dataset(
-        {name: ("threshold", x) for name, x in columns.items()}, {"threshold": levels["margin"].values}
-    )
+    return xr.Dataset({name: ("threshold", x) for name, x in columns.items()}, {"threshold": levels["margin"].values})

@@ -12,8 +12,8 @@ def read(result: compat.Result, name: str) -> xr.Dataset:
     """Return a group of a result of ``sample_rare``."""
     if not (compat.has_group(result, "reliability") and compat.has_group(result, name)):
         raise TypeError(
-            f"Expected the result of sample_rare, with its groups 'reliability' and {name!r}; got {type(result).__name__}"
-            " without them. Open a saved result with az.from_netcdf."
+            f"Expected the result of sample_rare, with its groups 'reliability' and {name!r}; "
+            f"got {type(result).__name__} without them. Open a saved result with az.from_netcdf."
         )
     version = result["reliability"].attrs.get("format_version")
     if version is None or version > FORMAT_VERSION:

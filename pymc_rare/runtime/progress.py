@@ -31,9 +31,7 @@ class ProgressBar:
         self._last = 0.0
         if enabled:
             headings = {"name": "Chain", "stage": "Stage", "probability": "Probability", "calls": "Calls"}
-            texts = [
-                TextColumn(f"{{task.fields[{key}]}}", table_column=Column(h)) for key, h in headings.items()
-            ]
+            texts = [TextColumn(f"{{task.fields[{key}]}}", table_column=Column(h)) for key, h in headings.items()]
             self._display = _Table(
                 BarColumn(bar_width=24, table_column=Column("Progress")),
                 *texts,
@@ -61,9 +59,7 @@ class ProgressBar:
         budget = study.request.max_calls
         for row, chain in zip(self._rows, study.chains, strict=True):
             task = study.pilot.task or chain.task
-            stage, probability = (
-                task.status() if task else ("stopped" if study.interrupted else "done", np.nan)
-            )
+            stage, probability = task.status() if task else ("stopped" if study.interrupted else "done", np.nan)
             if np.isnan(probability) and chain.run is not None:
                 probability = chain.run.probability
             self._display.update(

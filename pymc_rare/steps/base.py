@@ -40,10 +40,12 @@ class KernelStep(BlockedStep):
     components can match it, and then what the tuning draws show.
     """
 
-    stats_dtypes_shapes = {"accepted": (np.float64, []), "scaling": (np.float64, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"accepted": (np.float64, []), "scaling": (np.float64, [])}
     _state_class = KernelStepState
     #: Whether the kernel works on the states of discrete variables.
     _discrete = False
+    #: The step size that the user fixed, if any.
+    _size: list[float] | None = None
 
     def __init__(
         self,
@@ -102,9 +104,7 @@ class KernelStep(BlockedStep):
             else:
                 shapes.append(prior_shape(model, rv, np.asarray(point[value.name], float)))
             start += size
-        logp = model.compile_fn(
-            model.logp(), inputs=model.value_vars, on_unused_input="ignore", **self._compile_kwargs
-        )
+        logp = model.compile_fn(model.logp(), inputs=model.value_vars, on_unused_input="ignore", **self._compile_kwargs)
         return logp, Reference(*map(np.concatenate, zip(*shapes, strict=True))), Cells.stack(columns, steps)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
@@ -129,9 +129,6 @@ class KernelStep(BlockedStep):
             keep = np.isin(np.arange(problem.dim), problem.discrete)
             self._reference = replace(
                 fitted,
-                **{
-                    key: np.where(keep, old, vars(fitted)[key])
-                    for key, old in vars(problem.reference).items()
-                },
+                **{key: np.where(keep, old, vars(fitted)[key]) for key, old in vars(problem.reference).items()},
             )
             self._window, self._windows = [], self._windows + 1

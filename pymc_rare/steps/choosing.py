@@ -26,9 +26,7 @@ def find_steps(model: pm.Model, step: Any) -> list[KernelStep]:
         steps = [found for part in getattr(step, "methods", step) for found in find_steps(model, part)]
         names = [value.name for found in steps if found._explicit for value in found.vars]
         if repeated := {name for name in names if names.count(name) > 1}:
-            raise ValueError(
-                f"{', '.join(sorted(repeated))} has more than one step method. Give each variable one."
-            )
+            raise ValueError(f"{', '.join(sorted(repeated))} has more than one step method. Give each variable one.")
         return steps
     if isinstance(step, str) and step in STEPS or isinstance(step, type) and step in STEPS.values():
         step = STEPS.get(step, step)(model=model)  # type: ignore[arg-type]
@@ -66,9 +64,7 @@ def make_kernel(steps: list[KernelStep], problem: CompiledProblem) -> Kernel:
 def _check_states(step: KernelStep, columns: Array, problem: CompiledProblem) -> None:
     def owners(allowed: Array) -> list[str]:
         others = np.setdiff1d(columns, allowed)
-        blocks = [
-            b for b in problem.columns.blocks if np.isin(problem.columns.positions([b.normals]), others).any()
-        ]
+        blocks = [b for b in problem.columns.blocks if np.isin(problem.columns.positions([b.normals]), others).any()]
         return list(dict.fromkeys(block.owner or "an unnamed variable" for block in blocks))
 
     if continuous := owners(problem.discrete):

@@ -22,7 +22,7 @@ class Reference:
 
     @property
     def _rate(self) -> Array:
-        return np.where(self.normal, 1e-8, np.sqrt(WARP / np.sqrt(max(1, np.count_nonzero(~self.normal)))))
+        return np.where(self.normal, 1e-8, np.sqrt(WARP / np.sqrt(max(1, int(np.count_nonzero(~self.normal))))))
 
     def outward(self, v: Array) -> Array:
         return self.centre + self.width * np.sinh(self._rate * v) / self._rate

@@ -18,27 +18,23 @@ from pymc_rare.steps.density import Density
 from pymc_rare.target import Target
 
 
-def _checked(name: str, value: Any, most: float) -> Array | None:
+def _checked(name: str, value: Any, most: float) -> list[float] | None:
     if value is None:
         return None
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not array.size or not ((array > 0) & (array <= most)).all():
-        raise ValueError(
-            f"{name} must be above 0 and at most {most}, as a number or one per component; got {value!r}."
-        )
-    return array.astype(float).ravel()
+        raise ValueError(f"{name} must be above 0 and at most {most}, as a number or one per component; got {value!r}.")
+    return array.astype(float).ravel().tolist()
 
 
-def _fixed(kernel: Scaled, name: str, spread: Array | None, dim: int) -> Kernel:
+def _fixed(kernel: Scaled, name: str, spread: list[float] | None, dim: int) -> Kernel:
     """Give a kernel the user's step size, which is then not tuned."""
     if spread is None:
         return kernel
     count = dim if kernel.columns is None else len(kernel.columns)
     if len(spread) not in (1, count):
-        raise ValueError(
-            f"{name} has {len(spread)} entries, but the step moves {count} components. Give 1 or {count}."
-        )
-    return replace(kernel, scale=1.0, spread=spread, tune=False)  # type: ignore[call-arg]
+        raise ValueError(f"{name} has {len(spread)} entries, but the step moves {count} components. Give 1 or {count}.")
+    return replace(kernel, scale=1.0, spread=np.array(spread), tune=False)  # type: ignore[call-arg]
 
 
 class ACS(KernelStep):
@@ -73,11 +69,11 @@ class LimitingGaussian(KernelStep):
     name = "limiting_gaussian"
 
     def __init__(self, vars: Any = None, spread: Any = None, **kwargs: Any) -> None:
-        self.spread = _checked("spread", spread, 1)
+        self._size = _checked("spread", spread, 1)
         super().__init__(vars, **kwargs)
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return _fixed(CrankNicolson(columns=columns), "spread", self.spread, dim)
+        return _fixed(CrankNicolson(columns=columns), "spread", self._size, dim)
 
 
 class ModifiedMetropolis(KernelStep):
@@ -94,11 +90,11 @@ class ModifiedMetropolis(KernelStep):
     name = "modified_metropolis"
 
     def __init__(self, vars: Any = None, width: Any = None, **kwargs: Any) -> None:
-        self.width = _checked("width", width, 100)
+        self._size = _checked("width", width, 100)
         super().__init__(vars, **kwargs)
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return _fixed(ComponentMetropolis(columns=columns), "width", self.width, dim)
+        return _fixed(ComponentMetropolis(columns=columns), "width", self._size, dim)
 
 
 class CategoricalGibbs(KernelStep):
@@ -146,6 +142,4 @@ class IndependentMH(KernelStep):
         trial = target.evaluate(kernel.propose(target, moved[np.zeros(4, int)].u), np.zeros(4, int))
         impossible = np.isneginf(trial.log_weight)
         if impossible.any():
-            self._kernel = kernel.observing(target, [replace(trial, score=impossible * 1.0)]).fitted(
-                target, moved, 0.0
-            )
+            self._kernel = kernel.observing(target, [replace(trial, score=impossible * 1.0)]).fitted(target, moved, 0.0)

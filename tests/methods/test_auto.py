@@ -30,9 +30,7 @@ def test_known_probabilities(name):
 def test_choosing_adds_no_bias_and_the_interval_holds():
     problem = problems.STRUCTURAL["RP111"]
     model, event = problem.model()
-    found = [
-        pmr.estimate(quietly(event, model=model, max_calls=4000, random_seed=seed)) for seed in range(80)
-    ]
+    found = [pmr.estimate(quietly(event, model=model, max_calls=4000, random_seed=seed)) for seed in range(80)]
     assert_unbiased([f.probability for f in found], problem.probability)
     assert np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found]) > 0.95 - 3 * 0.025
 
@@ -64,9 +62,7 @@ def test_gradients_match_differences():
     with pm.Model():
         shape = pm.Gamma("shape", 3, 1)
         x = pm.Weibull("x", shape, [1.0, 2.0]) * pm.Beta("y", 2, shape) + pm.Bernoulli("b", 1 / (1 + shape))
-        problem = problem_of(
-            9 - pt.sum(x**2) - pm.MvNormal("z", np.zeros(2), [[2, 1], [1, 2]])[1], smooth=False
-        )
+        problem = problem_of(9 - pt.sum(x**2) - pm.MvNormal("z", np.zeros(2), [[2, 1], [1, 2]])[1], smooth=False)
     u = np.random.default_rng(0).normal(size=(5, problem.dim))
     _, slope = problem.gradient(u)
     for column, step in enumerate(1e-6 * np.eye(problem.dim)):

@@ -30,9 +30,7 @@ def test_hierarchy_with_both_kinds_and_a_target():
     with pm.Model():
         hazard = pm.Normal("hazard")
         down = pm.Bernoulli("down", logit_p=hazard - 4, shape=2)
-        result = sample(
-            2 - down.sum() * pm.Bernoulli("exposed", 0.01), method="cross_entropy", target_cov=0.03
-        )
+        result = sample(2 - down.sum() * pm.Bernoulli("exposed", 0.01), method="cross_entropy", target_cov=0.03)
     truth = 0.01 * integrate.quad(lambda h: stats.norm.pdf(h) * special.expit(h - 4) ** 2, -8, 10)[0]
     assert_right(result, truth, 0.03)
 
@@ -43,10 +41,7 @@ def test_the_zero_count_bias_and_its_cure():
 
     def estimates(prior):
         method = pmr.CrossEntropy(components=1, prior=prior, delta=1)
-        runs = [
-            quietly(event, model=model, method=method, draws=500, chains=1, random_seed=seed)
-            for seed in range(30)
-        ]
+        runs = [quietly(event, model=model, method=method, draws=500, chains=1, random_seed=seed) for seed in range(30)]
         return np.array([pmr.estimate(run).probability for run in runs])
 
     plain = estimates(0) / problem.probability
@@ -57,6 +52,4 @@ def test_the_zero_count_bias_and_its_cure():
 def test_collapsed_weights_are_a_finding():
     model, event = OTHERS["black box, 100 modes"].model()
     result = quietly(event, model=model, method=pmr.CrossEntropy(components=1), draws=100)
-    assert any(
-        "effective sample size" in finding and "Pareto k" in finding for finding in pmr.diagnose(result)
-    )
+    assert any("effective sample size" in finding and "Pareto k" in finding for finding in pmr.diagnose(result))

@@ -33,9 +33,7 @@ def test_exact_where_the_surface_is_flat(boxed, tmp_path):
 @pytest.mark.parametrize(("kappa", "truth"), [(0.2, 6.406521e-5), (-1, 1.368510e-5)])
 def test_second_order_corrects_for_curvature(kappa, truth):
     model, event = problems.quadratic(kappa, 5, truth).model()
-    first, second = (
-        pmr.estimate(sample(event, model=model, method=pmr.FORM(order))).probability for order in (1, 2)
-    )
+    first, second = (pmr.estimate(sample(event, model=model, method=pmr.FORM(order))).probability for order in (1, 2))
     assert first == pytest.approx(sf(4), rel=1e-3)
     assert second == pytest.approx(sf(4) / np.sqrt(1 - kappa * stats.norm.pdf(4) / sf(4)), rel=1e-3)
     assert abs(np.log(second / truth)) < abs(np.log(first / truth)) / 2
@@ -45,14 +43,10 @@ def test_several_design_points():
     model, event = problems.STRUCTURAL["four-branch"].model()
     result = sample(event, model=model, method="form")
     np.testing.assert_allclose(result["design_points"]["beta"], [3, 3, 3.5, 3.5], rtol=1e-4)
-    assert pmr.estimate(result).probability == pytest.approx(
-        1 - (1 - 2 * sf(3)) * (1 - 2 * sf(3.5)), rel=2e-3
-    )
+    assert pmr.estimate(result).probability == pytest.approx(1 - (1 - 2 * sf(3)) * (1 - 2 * sf(3.5)), rel=2e-3)
     with pm.Model():
         x = pm.Normal("x", shape=2)
-        found = pmr.estimate(
-            sample((x[0] > 3) | (1e6 * (0.9 * x[0] + 0.19**0.5 * x[1]) > 3e6), method="form")
-        )
+        found = pmr.estimate(sample((x[0] > 3) | (1e6 * (0.9 * x[0] + 0.19**0.5 * x[1]) > 3e6), method="form"))
     both = stats.multivariate_normal(cov=[[1, 0.9], [0.9, 1]], abseps=1e-9).cdf([-3, -3])
     assert found.probability == pytest.approx(2 * sf(3) - both, rel=0.01)
 

@@ -16,9 +16,7 @@ def test_qmc_beats_crude_monte_carlo_with_an_honest_error_bar(sequence):
     problem = problems.linear(1.5, 2)
     model, event = problem.model()
     method, p = pmr.QuasiMonteCarlo(sequence), problem.probability
-    found = [
-        pmr.estimate(sample(event, model=model, method=method, draws=6144, random_seed=s)) for s in range(30)
-    ]
+    found = [pmr.estimate(sample(event, model=model, method=method, draws=6144, random_seed=s)) for s in range(30)]
     estimates = [f.probability for f in found]
     assert_unbiased(estimates, p)
     assert np.std(estimates) < 0.5 * np.sqrt(p * (1 - p) / found[0].calls)
@@ -39,8 +37,7 @@ def test_gbas_has_its_exact_law_despite_batches_and_chains():
     with pm.Model():
         event, p = pm.Normal("x") > 1.5, stats.norm.sf(1.5)
         found = [
-            pmr.estimate(sample(event, method=pmr.GBAS(0.4, 0.1), chains=3, draws=2, random_seed=s))
-            for s in range(300)
+            pmr.estimate(sample(event, method=pmr.GBAS(0.4, 0.1), chains=3, draws=2, random_seed=s)) for s in range(300)
         ]
     k = failures_needed(0.4, 0.1)
     assert stats.kstest([f.probability / p for f in found], stats.invgamma(k, scale=k - 1).cdf).pvalue > 1e-3

@@ -32,9 +32,7 @@ def test_continuous_kernels_with_every_method(step, method):
 @pytest.mark.parametrize("method", SPLITTING, ids=str)
 @pytest.mark.parametrize("step", ["acs", "modified_metropolis", "gibbs", "independent_mh"])
 def test_discrete_problem_with_every_method(step, method):
-    problem = problems.Problem(
-        lambda: 4 - pm.Bernoulli("x", 0.01, shape=12).sum(), stats.binom.sf(3, 12, 0.01)
-    )
+    problem = problems.Problem(lambda: 4 - pm.Bernoulli("x", 0.01, shape=12).sum(), stats.binom.sf(3, 12, 0.01))
     assert_right(run_problem(problem, method=method, step=step), problem.probability)
 
 
@@ -51,9 +49,7 @@ def test_mixed_model_with_a_step_for_each_kind(method):
         down = pm.Bernoulli("down", 0.02 + 0.2 * storm, shape=3)
         x = pm.Normal("x")
         pm.Bernoulli("alarm", 0.2 + 0.6 * storm, observed=1)
-        weights = 0.9 * 0.2 * stats.binom.pmf(range(4), 3, 0.02) + 0.1 * 0.8 * stats.binom.pmf(
-            range(4), 3, 0.22
-        )
+        weights = 0.9 * 0.2 * stats.binom.pmf(range(4), 3, 0.02) + 0.1 * 0.8 * stats.binom.pmf(range(4), 3, 0.22)
         truth = weights @ stats.norm.sf(6 - np.arange(4)) / weights.sum()
         for step in (
             [pmr.CategoricalGibbs([storm, down]), pmr.LimitingGaussian([x])],
@@ -73,7 +69,7 @@ def test_steps_that_cannot_work_are_refused_with_the_reason():
             "discrete variables": lambda: {"step": pmr.CategoricalGibbs([x])},
             "Unknown step": lambda: {"step": "nuts"},
             "more than one step": lambda: {"step": [pmr.ACS([x]), pmr.LimitingGaussian([x])]},
-            "moves no particles": lambda: {"step": "acs", "method": "mc"},
+            "takes no step method": lambda: {"step": "acs", "method": "mc"},
             "spread must be": lambda: {"step": pmr.LimitingGaussian(spread=1.5)},
             "spread has 3 entries": lambda: {"step": pmr.LimitingGaussian([x], spread=[0.1, 0.2, 0.3])},
             "levels must be": lambda: {"method": pmr.AnnealedPIM(levels=[1, 2])},
@@ -101,8 +97,7 @@ def test_given_levels_and_spreads():
 def test_apim_is_unbiased_with_an_unbiased_variance(problem):
     model, event = problem.model()
     found = [
-        pmr.estimate(quietly(event, model=model, method="apim", draws=100, chains=1, random_seed=s))
-        for s in range(250)
+        pmr.estimate(quietly(event, model=model, method="apim", draws=100, chains=1, random_seed=s)) for s in range(250)
     ]
     ratios = np.array([f.probability for f in found]) / problem.probability
     assert_unbiased(ratios, 1)

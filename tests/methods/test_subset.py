@@ -49,9 +49,7 @@ def test_monte_carlo_is_binomial():
     exact = stats.binomtest(round(found.probability * 500_000), 500_000).proportion_ci()
     assert found.calls == 500_000
     assert found.interval == pytest.approx(tuple(exact))
-    assert found.cov == pytest.approx(
-        np.sqrt((1 - found.probability) / found.probability / 500_000), rel=1e-4
-    )
+    assert found.cov == pytest.approx(np.sqrt((1 - found.probability) / found.probability / 500_000), rel=1e-4)
 
 
 @given(st.lists(st.sampled_from([0.5, 1.0, 2.0, np.inf]) | st.floats(0.1, 3), min_size=2, max_size=80))

@@ -31,9 +31,7 @@ def nuts(model):
 
 
 def as_posterior(**draws):
-    variables = {
-        k: (("chain", "draw", *(f"{k}{i}" for i in range(v.ndim - 1))), v[None]) for k, v in draws.items()
-    }
+    variables = {k: (("chain", "draw", *(f"{k}{i}" for i in range(v.ndim - 1))), v[None]) for k, v in draws.items()}
     return make_result({"posterior": xr.Dataset(variables)})
 
 
@@ -60,11 +58,7 @@ def test_eight_schools(method):
         prior = 25 + tau**2 * np.eye(8)
         gain = prior @ np.linalg.inv(prior + np.diag(s**2))
         tail = sf(60, (gain @ y)[0], np.sqrt((prior - gain @ prior)[0, 0])) if event else 1
-        return (
-            stats.halfcauchy.pdf(tau, scale=5)
-            * stats.multivariate_normal.pdf(y, cov=prior + np.diag(s**2))
-            * tail
-        )
+        return stats.halfcauchy.pdf(tau, scale=5) * stats.multivariate_normal.pdf(y, cov=prior + np.diag(s**2)) * tail
 
     truth = np.divide(
         *(integrate.quad(weight, 0, 400, (event,), epsabs=0, points=[10, 40])[0] for event in (True, False))
@@ -80,10 +74,7 @@ def test_error_bar_covers_both_stages():
     with pm.Model() as model:
         x = pm.Normal("x", 0, 5, shape=2)
         pm.Normal("y", x**2, 0.05, observed=[4.0, 4.0])
-    found = [
-        pmr.estimate(quietly(x[0] > 0, model=model, method="subset", draws=500, random_seed=s))
-        for s in range(30)
-    ]
+    found = [pmr.estimate(quietly(x[0] > 0, model=model, method="subset", draws=500, random_seed=s)) for s in range(30)]
     estimates = [f.probability for f in found]
     assert_unbiased(estimates, 0.5)
     assert np.mean([f.cov for f in found]) == pytest.approx(np.std(estimates) / 0.5, rel=3 / np.sqrt(60))
@@ -108,9 +99,7 @@ def test_likelihoods_are_stable_far_from_the_data():
         u = np.array([[-9.0], [0.0], [9.0]])
         found = problem_of(x > 0).log_weight(u, {})
     x = 100 * u[:, 0]
-    np.testing.assert_allclose(
-        found, stats.norm.logpdf(x) + special.log_expit(x) + special.log_expit(-x), rtol=1e-6
-    )
+    np.testing.assert_allclose(found, stats.norm.logpdf(x) + special.log_expit(x) + special.log_expit(-x), rtol=1e-6)
 
 
 @BOTH
@@ -120,9 +109,7 @@ def test_posterior_reaches_beyond_its_draws_with_a_flat_prior(method):
         sample(model["mean"] > 4, model=model)
     trace = nuts(model)
     assert trace["posterior"]["mean"].max() < 3.5
-    assert_right(
-        sample(model["mean"] > 4, model=model, posterior=trace, method=method), sf(4, DATA.mean(), 0.5)
-    )
+    assert_right(sample(model["mean"] > 4, model=model, posterior=trace, method=method), sf(4, DATA.mean(), 0.5))
 
 
 def test_posterior_with_transforms_and_a_predictive_variable():
@@ -142,9 +129,7 @@ def test_posterior_with_a_discrete_parameter(method):
     weights /= weights.sum()
     trace = as_posterior(state=np.random.default_rng(0).choice(3, 2000, p=weights))
     for posterior in (trace, None):
-        assert_right(
-            sample(event, model=model, posterior=posterior, method=method), weights @ sf(6, [0, 1, 2])
-        )
+        assert_right(sample(event, model=model, posterior=posterior, method=method), weights @ sf(6, [0, 1, 2]))
 
 
 def test_a_posterior_from_another_model_is_refused():
@@ -182,9 +167,7 @@ def test_ordered_is_honoured():
 
 def test_default_transforms_are_not_data():
     with pm.Model():
-        total = (
-            pm.Uniform("a", 0, 1) + pm.TruncatedNormal("b", 0, 1, lower=0) + pm.Dirichlet("c", np.ones(3))[0]
-        )
+        total = pm.Uniform("a", 0, 1) + pm.TruncatedNormal("b", 0, 1, lower=0) + pm.Dirichlet("c", np.ones(3))[0]
         assert len(problem_of(total + pm.ZeroSumNormal("d", shape=3)[0] + pm.Pareto("e", 2, 1)).informed) == 0
 
 
@@ -232,9 +215,7 @@ def test_gaussian_copula():
         rho = np.log1p(0.6 * np.sqrt(np.expm1(0.25) * np.expm1(1))) / 0.5
         assert_right(sample(a * b > np.exp(7)), sf(7 / np.sqrt(1.25 + rho)))
         draws = sample(c > -np.inf, method="mc", draws=100_000)["posterior"]
-        assert np.corrcoef(draws["b"].values.ravel(), draws["c"].values.ravel())[0, 1] == pytest.approx(
-            -0.3, abs=0.02
-        )
+        assert np.corrcoef(draws["b"].values.ravel(), draws["c"].values.ravel())[0, 1] == pytest.approx(-0.3, abs=0.02)
         with pytest.raises(ValueError, match="allow correlations between"):
             pmr.GaussianCopula("w", {"d": marginals["b"], "e": marginals["b"]}, [[1, -0.9], [-0.9, 1]])
         with pytest.raises(ValueError, match="no finite variance"):

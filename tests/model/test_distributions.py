@@ -36,9 +36,7 @@ class Tails:
 def integrated(pdf, lower):
     def cdf(x):
         with mp.workdps(45):
-            return mp.quad(
-                pdf, [lower, *(k for k in (-8, -3, -1, -0.1, 0, 0.1, 1, 3, 8) if lower < k < x), x]
-            )
+            return mp.quad(pdf, [lower, *(k for k in (-8, -3, -1, -0.1, 0, 0.1, 1, 3, 8) if lower < k < x), x])
 
     return Tails(cdf)
 
@@ -125,7 +123,8 @@ DISCRETE = {
         summed(lambda k: mp.binomial(40, k) * mp.beta(k + 30, 90 - k) / mp.beta(30, 50)),
     ),
     "Binomial": ({"n": 200, "p": 0.3}, summed(binomial)),
-    "Categorical": ({"p": [1e-20, 0.5, 0, 0.5, 1e-18]}, summed(lambda k: mp.mpf([1e-20, 0.5, 0, 0.5, 1e-18][k]) - (k == 1) * (mp.mpf(1e-20) + 1e-18))),
+    "Categorical": ({"p": [1e-20, 0.5, 0, 0.5, 1e-18]},
+        summed(lambda k: mp.mpf([1e-20, 0.5, 0, 0.5, 1e-18][k]) - (k == 1) * (mp.mpf(1e-20) + 1e-18))),
     "DiscreteUniform": ({"lower": -2, "upper": 5}, stats.randint(-2, 6)),
     "DiscreteWeibull": ({"q": 0.75, "beta": 1.5}, Tails(lambda k: 1 - mp.mpf(0.75) ** ((k + 1) ** 1.5))),
     "Geometric": ({"p": 0.25}, stats.geom(0.25)),
@@ -168,10 +167,12 @@ COMPOSED = {
     "MatrixNormal": lambda: pm.MatrixNormal("x", np.ones((2, 3)), rowcov=COV, colcov=np.eye(3) + 1),
     "Mixture": lambda: pm.Mixture("x", [0.3, 0.7], [normal(-2), pm.Gamma.dist(2, 1)], shape=2),
     "Multinomial": lambda: pm.Multinomial("x", [10, 3], [0.2, 0, 0.5, 0.3]),
-    "MvGaussianRandomWalk": lambda: pm.MvGaussianRandomWalk("x", np.zeros(2), cov=COV, init_dist=pm.MvNormal.dist(np.zeros(2), COV), steps=2),
+    "MvGaussianRandomWalk": lambda: pm.MvGaussianRandomWalk("x", np.zeros(2), cov=COV,
+        init_dist=pm.MvNormal.dist(np.zeros(2), COV), steps=2),
     "MvNormal": lambda: pm.MvNormal("x", [1, 2], chol=pm.HalfNormal("s") * np.linalg.cholesky(COV), shape=(3, 2)),
     "MvStudentT": lambda: pm.MvStudentT("x", 8, mu=[1, 2], scale=COV),
-    "MvStudentTRandomWalk": lambda: pm.MvStudentTRandomWalk("x", nu=9, mu=np.zeros(2), scale=COV, init_dist=pm.MvNormal.dist(np.zeros(2), COV), steps=2),
+    "MvStudentTRandomWalk": lambda: pm.MvStudentTRandomWalk("x", nu=9, mu=np.zeros(2), scale=COV,
+        init_dist=pm.MvNormal.dist(np.zeros(2), COV), steps=2),
     "NormalMixture": lambda: pm.NormalMixture("x", [0.2, 0.8], [-3, 1], [1, 0.5]),
     "OrderedLogistic": lambda: pm.OrderedLogistic("x", eta=pm.Normal("z"), cutpoints=[-1.0, 1.0]),
     "OrderedMultinomial": lambda: pm.OrderedMultinomial("x", eta=0.3, cutpoints=[-1.0, 1.0], n=7),
@@ -209,9 +210,7 @@ NOT_FAMILIES = {
 def test_every_distribution_of_pymc_is_accounted_for():
     families = set(pm.distributions.__all__) - NOT_FAMILIES
     assert families == {*CONTINUOUS, *DISCRETE, *COMPOSED, *BY_DENSITY, *REFUSED, "WishartBartlett"}
-    documented = set(
-        re.findall(r"\w+", (Path(__file__).parents[2] / "docs" / "distributions.md").read_text())
-    )
+    documented = set(re.findall(r"\w+", (Path(__file__).parents[2] / "docs" / "distributions.md").read_text()))
     assert families <= documented
 
 
@@ -233,11 +232,15 @@ def test_continuous_tails(name):
 @pytest.mark.parametrize(
     ("variable", "law"),
     [
-        (lambda: pm.Truncated("x", pm.Gumbel.dist(-40, 1), lower=0), Tails(lambda x: 1 - mp.expm1(-mp.exp(-x - 40)) / mp.expm1(-mp.exp(-40)))),
+        (lambda: pm.Truncated("x", pm.Gumbel.dist(-40, 1), lower=0),
+            Tails(lambda x: 1 - mp.expm1(-mp.exp(-x - 40)) / mp.expm1(-mp.exp(-40)))),
         (lambda: pm.SkewNormal("x", alpha=-60), integrated(lambda x: 2 * mp.npdf(x) * mp.ncdf(-60 * x), -20)),
         (lambda: pm.ExGaussian("x", 0, 1, nu=200), stats.exponnorm(200)),
-        (lambda: pm.ExGaussian("x", 0, 1, nu=1 / 64), Tails(lambda x: mp.ncdf(x) - mp.exp(2048 - 64 * x) * mp.ncdf(x - 64))),
-        (lambda: pm.Wald("x", mu=1, lam=1 / 64), Tails(lambda x: mp.ncdf((x - 1) / mp.sqrt(64 * x)) + mp.exp(mp.mpf(1) / 32) * mp.ncdf(-(x + 1) / mp.sqrt(64 * x)))),
+        (lambda: pm.ExGaussian("x", 0, 1, nu=1 / 64),
+            Tails(lambda x: mp.ncdf(x) - mp.exp(2048 - 64 * x) * mp.ncdf(x - 64))),
+        (lambda: pm.Wald("x", mu=1, lam=1 / 64),
+            Tails(lambda x: mp.ncdf((x - 1) / mp.sqrt(64 * x))
+                + mp.exp(mp.mpf(1) / 32) * mp.ncdf(-(x + 1) / mp.sqrt(64 * x)))),
         (lambda: pm.Rice("x", nu=0, sigma=1), stats.rayleigh()),
         (lambda: pm.StudentT("x", nu=0.5), stats.t(0.5)),
     ],
@@ -267,11 +270,7 @@ def test_discrete_steps(name, repeats):
 @pytest.mark.parametrize("name", [*CONTINUOUS, *DISCRETE, *COMPOSED])
 def test_draws_match_pymc(name):
     with pm.Model():
-        x = (
-            COMPOSED[name]()
-            if name in COMPOSED
-            else getattr(pm, name)("x", **(CONTINUOUS | DISCRETE)[name][0])
-        )
+        x = COMPOSED[name]() if name in COMPOSED else getattr(pm, name)("x", **(CONTINUOUS | DISCRETE)[name][0])
         ours = transported(x, size=1500)
     with pytensor.config.change_flags(cxx=""):
         theirs = pm.draw(x, 1500, random_seed=1, mode="FAST_COMPILE")
@@ -279,9 +278,7 @@ def test_draws_match_pymc(name):
     ours, theirs = (v.reshape(1500, -1) for v in (ours, theirs))
     # Each element, and a few projections that see the dependence between them.
     views = np.column_stack([np.eye(ours.shape[1]), np.random.default_rng(0).normal(size=(ours.shape[1], 4))])
-    assert (
-        stats.ks_2samp((ours @ views).round(9), (theirs @ views).round(9), method="asymp").pvalue.min() > 1e-4
-    )
+    assert stats.ks_2samp((ours @ views).round(9), (theirs @ views).round(9), method="asymp").pvalue.min() > 1e-4
 
 
 @pytest.mark.parametrize("name", BY_DENSITY)

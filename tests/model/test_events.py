@@ -64,9 +64,7 @@ def check_signs(expression):
     np.testing.assert_array_equal(found.margin <= 0, truth)
     if problem.smoothed:  # The score as built, before the margin's sign is forced on it.
         graphs, groups = problem.graphs, problem.branches.group if problem.branches else np.zeros(1, int)
-        tables = [np.ones((1, len(groups))), *np.zeros((2, 1, groups.max() + 1, 2))][
-            : len(graphs.calibration)
-        ]
+        tables = [np.ones((1, len(groups))), *np.zeros((2, 1, groups.max() + 1, 2))][: len(graphs.calibration)]
         [score] = Program(problem.columns.inputs + graphs.calibration, [graphs.score])(
             problem.columns.split(u) + tables, 400
         )
@@ -104,9 +102,7 @@ def test_branches_in_other_units_and_shapes_all_count(method):
             target_cov=0.07,
         )
         assert_right(result, 4 * sf(5))
-        assert_right(
-            sample((stress > 3e8) & (crack > 3e-4) & (heavy > np.exp(9)), method=method), sf(3) ** 3, 0.4
-        )
+        assert_right(sample((stress > 3e8) & (crack > 3e-4) & (heavy > np.exp(9)), method=method), sf(3) ** 3, 0.4)
     assert float((result["posterior"]["heavy"] > np.exp(15)).mean()) == pytest.approx(0.25, abs=0.12)
 
 
@@ -118,9 +114,7 @@ def test_any_all_and_k_out_of_n(method):
         for event, k in [(over.sum() >= 6, 5), (over.mean() > 0.19, 5), (over[:4].all(), None)]:
             truth = stats.binom.sf(k, 30, sf(2.5)) if k else sf(2.5) ** 4
             assert_right(sample(event, method=method, target_cov=0.2), truth)
-        assert_right(
-            sample(pt.any(pm.Normal("y", 0, scale, shape=30) > 5 * scale), method=method), 30 * sf(5)
-        )
+        assert_right(sample(pt.any(pm.Normal("y", 0, scale, shape=30) > 5 * scale), method=method), 30 * sf(5))
 
 
 @BOTH
@@ -171,12 +165,8 @@ def test_common_causes(method):
 @BOTH
 def test_a_rare_state_that_shifts_a_continuous_margin(method):
     with pm.Model():
-        load = pm.Normal(
-            "load", pt.as_tensor([0.0, 1.0, 6.0])[pm.Categorical("regime", [0.9 - 1e-7, 0.1, 1e-7])]
-        )
-        assert_right(
-            sample(load > 6.5, method=method, target_cov=0.1), 0.9 * sf(6.5) + 0.1 * sf(5.5) + 1e-7 * sf(0.5)
-        )
+        load = pm.Normal("load", pt.as_tensor([0.0, 1.0, 6.0])[pm.Categorical("regime", [0.9 - 1e-7, 0.1, 1e-7])])
+        assert_right(sample(load > 6.5, method=method, target_cov=0.1), 0.9 * sf(6.5) + 0.1 * sf(5.5) + 1e-7 * sf(0.5))
 
 
 def test_what_cannot_be_smoothed_is_reported():

@@ -34,9 +34,7 @@ def two_taps():
 
 BATCHED = {
     "arithmetic": lambda: pt.add(A, V, 2) * pt.exp(K[0].astype("int8")) / 3 + (A > 0) + (V > 0),
-    "special": lambda: (
-        pt.softplus(A) + pt.log1mexp(-(V**2)) + pt.erfcx(A) + pt.gammaln(A**2) + pt.clip(A, -1, V**2)
-    ),
+    "special": lambda: pt.softplus(A) + pt.log1mexp(-(V**2)) + pt.erfcx(A) + pt.gammaln(A**2) + pt.clip(A, -1, V**2),
     "reductions": lambda: A.sum(0) * A.max() + A.min(1).prod() + A.std() + (A > 0).sum(0) + (A > 1).any(0),
     "argmax": lambda: A.argmax(0) + A.argmax() + A.argmin(1).sum(),
     "cumulative": lambda: A.cumsum(1) + A.cumprod(0) + A.cumsum()[-2],
@@ -55,18 +53,14 @@ BATCHED = {
     "joins": lambda: pt.concatenate([A, C, V[None]])[2:6] + pt.stack([V[0], 1.0, A[1, 1], 2.0]),
     "split": lambda: pt.split(A, [1, 3], n_splits=2, axis=1)[1] + pt.repeat(V, 2)[:3] + pt.roll(V, 1)[1:],
     "fixed index": lambda: A[[0, 2], 1:][::-1, [0, 0]] + A[-1, ::2] + A[C > 1].sum(),
-    "random index": lambda: (
-        A[K[0]] + A[:, K].sum() + pt.as_tensor(C)[K[1], K[0]] + V[K].sum() + A[K, K[::-1]].sum()
-    ),
+    "random index": lambda: A[K[0]] + A[:, K].sum() + pt.as_tensor(C)[K[1], K[0]] + V[K].sum() + A[K, K[::-1]].sum(),
     "separated index": lambda: pt.stack([A, C, A])[K, :, K[::-1]] + pt.stack([A, C])[:, K, K].sum(),
     "along axis": lambda: pt.take_along_axis(A, pt.argsort(A, 1), 1),
     "set": lambda: pt.zeros((3, 4))[1, 1:].set(V[:3])[K[0]].inc(V)[0, 0].inc(V[0]),
     "scatter": lambda: pt.zeros(3)[[0, 0, 2]].inc(V[:3])[K].inc(V[:2]) + A[:, K].set(1.0).sum(1),
     "branch": lambda: ifelse(V[0] > 0, A, 2 * A),
     "scan": two_taps,
-    "scan with two outputs": lambda: pt.add(
-        *loop(lambda r, s: (s + r, r * V), sequences=[A], outputs_info=[V, None])
-    ),
+    "scan with two outputs": lambda: pt.add(*loop(lambda r, s: (s + r, r * V), sequences=[A], outputs_info=[V, None])),
     "scan gradient": lambda: pt.grad((two_taps() ** 2).sum(), V),
     "gradient": lambda: pt.grad(pt.max(A @ V) + V.prod() + V[K].sum(), V),
 }
@@ -107,9 +101,7 @@ def test_anything_else_runs_row_by_row(name):
     compare(BY_ROWS[name]())
 
 
-INDEX = st.sampled_from(
-    [0, -1, slice(None), slice(1, None), slice(None, None, -1), [1, 0], K, K[0], K[:, None]]
-)
+INDEX = st.sampled_from([0, -1, slice(None), slice(1, None), slice(None, None, -1), [1, 0], K, K[0], K[:, None]])
 
 
 @given(INDEX, INDEX, INDEX)

@@ -27,18 +27,14 @@ def graphs(draw, kinds=KINDS, most_edges=14):
     nodes = draw(st.permutations(LABELS))[: draw(st.integers(2, 7))]
     graph = draw(st.sampled_from(kinds))()
     graph.add_nodes_from(nodes)
-    graph.add_edges_from(
-        draw(st.lists(st.tuples(*[st.sampled_from(nodes)] * 2), min_size=1, max_size=most_edges))
-    )
+    graph.add_edges_from(draw(st.lists(st.tuples(*[st.sampled_from(nodes)] * 2), min_size=1, max_size=most_edges)))
     return graph, draw(st.none() | st.lists(st.sampled_from(nodes), min_size=2, unique=True))
 
 
 def is_cut(graph, edges_up, nodes_up, terminals):
     alive = nx.DiGraph() if graph.is_directed() else nx.Graph()
     alive.add_nodes_from(itertools.compress(graph.nodes, nodes_up))
-    alive.add_edges_from(
-        e[:2] for e in itertools.compress(graph.edges, edges_up) if e[0] in alive and e[1] in alive
-    )
+    alive.add_edges_from(e[:2] for e in itertools.compress(graph.edges, edges_up) if e[0] in alive and e[1] in alive)
     needed = terminals or list(graph)
     if not all(node in alive for node in needed):
         return True
@@ -98,9 +94,7 @@ def test_max_flow_matches_networkx(case, limited):
     sources, sinks = nodes[: len(nodes) // 3 + 1], nodes[len(nodes) // 3 + 1 :][-2:]
     limits = [dict.fromkeys(side, 1.5 if limited else np.inf) for side in (sources, sinks)]
     capacities = np.maximum(rng.normal(1, 1, (6, len(graph.edges))), 0)
-    found = batch(
-        lambda c: networks.max_flow(graph, c, *(limits if limited else (sources, sinks))), capacities
-    )
+    found = batch(lambda c: networks.max_flow(graph, c, *(limits if limited else (sources, sinks))), capacities)
     for row, value in zip(capacities, found, strict=True):
         simple = nx.DiGraph()
         for (a, b, *_), capacity in zip(graph.edges, row, strict=True):
@@ -122,23 +116,17 @@ def test_the_exact_solver_matches_enumeration(case, nodes_fail):
         nodes_fail | (np.arange(edges + len(graph)) < edges)
     )
     states = np.array(list(itertools.product([True, False], repeat=len(q))))
-    cut = batch(
-        lambda e, n: networks.disconnected(graph, e, n, terminals), states[:, :edges], states[:, edges:]
-    )
+    cut = batch(lambda e, n: networks.disconnected(graph, e, n, terminals), states[:, :edges], states[:, edges:])
     found = networks.disconnection_probability(graph, [q[:edges], 0 * q[:edges]], q[edges:], terminals)
     assert found[0] == pytest.approx(np.where(states, 1 - q, q).prod(axis=1) @ cut, rel=1e-12)
 
 
 def test_exact_values_without_cancellation():
     for (side, q), exact in problems.GRIDS.items():
-        found = networks.disconnection_probability(
-            nx.grid_2d_graph(side, side), q, terminals=[(0, 0), (side - 1,) * 2]
-        )
+        found = networks.disconnection_probability(nx.grid_2d_graph(side, side), q, terminals=[(0, 0), (side - 1,) * 2])
         assert found == pytest.approx(exact, rel=1e-9)
     for q, exact in (problems.ALL_TERMINALS | {1e-12: 2e-35}).items():
-        assert networks.disconnection_probability(nx.dodecahedral_graph(), q) == pytest.approx(
-            exact, rel=1e-9, abs=0
-        )
+        assert networks.disconnection_probability(nx.dodecahedral_graph(), q) == pytest.approx(exact, rel=1e-9, abs=0)
 
 
 def test_a_wide_network_is_refused_quickly():
@@ -153,9 +141,7 @@ def test_known_probabilities(name):
     model, event = problems.NETWORKS[name].model()
     assert_right(sample(event, model=model), problems.NETWORKS[name].probability, 0.1)
     if "flow" not in name:
-        assert_right(
-            sample(event, model=model, method="subset", target_cov=0.25), problems.NETWORKS[name].probability
-        )
+        assert_right(sample(event, model=model, method="subset", target_cov=0.25), problems.NETWORKS[name].probability)
 
 
 def test_a_common_hazard():
@@ -174,9 +160,7 @@ def test_efficiency_and_its_cascade():
     # Both paths now share the edge to c, of capacity 1, which doubles its length of 2.
     for tolerance, distance in [(np.inf, 4), (1, 6)]:
         found = batch(
-            lambda e, t=tolerance: networks.efficiency(
-                square, "s", ["t", "u"], edges_up=e, length=length, tolerance=t
-            ),
+            lambda e, t=tolerance: networks.efficiency(square, "s", ["t", "u"], edges_up=e, length=length, tolerance=t),
             up,
         )
         assert found.tolist() == pytest.approx([2 / distance, 1])

@@ -29,7 +29,7 @@ def result(model, request):
 
 def test_groups(result):
     assert type(result).__name__ == ("DataTree" if PYMC6 else "InferenceData")
-    assert set(result) == {"posterior", "sample_stats", "reliability", "levels"}
+    assert set(result) == {"posterior", "sample_stats", "reliability", "levels", "baseline"}
     assert set(result["posterior"].data_vars) == {"x", "total", "next", "margin"}
     assert set(result["sample_stats"].data_vars) == {"margin", "lineage"}
     assert result["reliability"].attrs["format_version"] == 1
@@ -46,9 +46,7 @@ def test_summary(result):
     table, found = pmr.summary(result), pmr.estimate(result)
     assert list(table.index) == [0, 1, "pooled"]
     assert (
-        table.loc["pooled", "probability"]
-        == found.probability
-        == pytest.approx(table["probability"].iloc[:2].mean())
+        table.loc["pooled", "probability"] == found.probability == pytest.approx(table["probability"].iloc[:2].mean())
     )
     assert found.beta == pytest.approx(stats.norm.isf(found.probability))
     assert f"{found.probability:.3e}" in str(found)
@@ -65,15 +63,11 @@ def test_exceedance_follows_the_true_curve(result):
 
 def test_exceedance_of_a_smoothed_count_is_in_its_own_units():
     with pm.Model():
-        curve = pmr.exceedance(
-            sample(5 - pm.Bernoulli("b", 0.02, shape=12).sum(), method="subset", draws=20_000)
-        )
+        curve = pmr.exceedance(sample(5 - pm.Bernoulli("b", 0.02, shape=12).sum(), method="subset", draws=20_000))
     for threshold in range(5):
         at = curve.sel(threshold=threshold)
         truth = stats.binom.sf(4 - threshold, 12, 0.02)
-        assert (
-            abs(np.log(at["probability"] / truth)) < np.log(at["upper"] / at["lower"]) < 2
-        )  # Four standard errors.
+        assert abs(np.log(at["probability"] / truth)) < np.log(at["upper"] / at["lower"]) < 2  # Four standard errors.
 
 
 @pytest.mark.parametrize("limit", [3, np.inf], ids=["failures", "none"])
@@ -96,12 +90,8 @@ def test_arviz_and_pymc_accept_the_result(model, result):
     plt.close("all")
     with model.copy() as extended:
         pm.Normal("later", extended["total"], 0.01)
-        predicted = pm.sample_posterior_predictive(
-            result, var_names=["later"], progressbar=False, random_seed=1
-        )
-    np.testing.assert_allclose(
-        predicted["posterior_predictive"]["later"], result["posterior"]["total"], atol=0.06
-    )
+        predicted = pm.sample_posterior_predictive(result, var_names=["later"], progressbar=False, random_seed=1)
+    np.testing.assert_allclose(predicted["posterior_predictive"]["later"], result["posterior"]["total"], atol=0.06)
 
 
 def test_foreign_and_future_results_are_refused(result):

@@ -71,9 +71,7 @@ def test_population_keeps_a_skewed_law(step):
     assert stats.kstest(x, lambda x: 1 - law.sf(x) / law.sf(2.5)).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(
-    ("step", "dependent"), [(step, False) for step in ALL] + [(pmr.CategoricalGibbs, True)]
-)
+@pytest.mark.parametrize(("step", "dependent"), [(step, False) for step in ALL] + [(pmr.CategoricalGibbs, True)])
 def test_population_keeps_an_enumerable_law(step, dependent):
     with pm.Model() as model:
         margin, law = enumerable(dependent)
@@ -107,9 +105,7 @@ def test_pm_sample_on_a_skewed_failure_region(step):
     assert (trace["sample_stats"]["scaling"].std("draw") < 1e-12).all()
 
 
-@pytest.mark.parametrize(
-    ("step", "dependent"), [(step, False) for step in ALL] + [(step, True) for step in ALL[3:]]
-)
+@pytest.mark.parametrize(("step", "dependent"), [(step, False) for step in ALL] + [(step, True) for step in ALL[3:]])
 def test_pm_sample_on_an_enumerable_failure_region(step, dependent):
     with pm.Model() as model:
         margin, law = enumerable(dependent)
@@ -134,9 +130,7 @@ def test_beside_nuts_with_a_tight_posterior():
 def test_acceptance_does_not_fall_with_the_dimension():
     with pm.Model():
         pm.Potential("fails", pt.where(pm.Normal("x", 2, 3, shape=1000).mean() > 2.2, 0, -np.inf))
-        trace = run(
-            pmr.LimitingGaussian(spread=0.4), draws=300, tune=100, initvals={"x": np.full(1000, 2.25)}
-        )
+        trace = run(pmr.LimitingGaussian(spread=0.4), draws=300, tune=100, initvals={"x": np.full(1000, 2.25)})
     assert trace["sample_stats"]["accepted"].mean() > 0.4
 
 
@@ -162,9 +156,7 @@ def test_chains_share_no_state_and_run_under_spawn():
 @pytest.mark.parametrize("step", ALL)
 def test_a_restored_step_replays(step):
     with pm.Model() as model:
-        pm.Potential(
-            "fails", pt.where((skewed() if step in CONTINUOUS else enumerable()[0]) <= 0.9, 0, -np.inf)
-        )
+        pm.Potential("fails", pt.where((skewed() if step in CONTINUOUS else enumerable()[0]) <= 0.9, 0, -np.inf))
         method, point = (
             step(rng=1),
             model.initial_point() | ({} if step in CONTINUOUS else {"c": np.array(2)}),
@@ -182,9 +174,7 @@ def test_never_assigned_automatically():
     with pm.Model() as model:
         skewed()
         pm.Bernoulli("b", 0.3)
-        _, selected = pm.sampling.mcmc.assign_step_methods(
-            model, methods=[*ALL, *pm.step_methods.STEP_METHODS]
-        )
+        _, selected = pm.sampling.mcmc.assign_step_methods(model, methods=[*ALL, *pm.step_methods.STEP_METHODS])
     assert not set(selected) & set(ALL)
     assert len(selected) == 2
 
@@ -197,8 +187,6 @@ def test_bound_based_sampling_is_the_prior_without_the_excluded_states(rows):
     prior[sorted(rows)] = 0
     found = np.zeros(24)
     for (row, length, state), mass in zip(exits.branch, np.diff(exits.total, prepend=0), strict=True):
-        under = (STATES[:, :length] == exits.excluded[row, :length]).all(axis=1) & (
-            STATES[:, length] == state
-        )
+        under = (STATES[:, :length] == exits.excluded[row, :length]).all(axis=1) & (STATES[:, length] == state)
         found[under] += mass * special.softmax(np.log(probabilities[np.arange(4), STATES[under]]).sum(axis=1))
     np.testing.assert_allclose(found / found.sum(), prior / prior.sum(), rtol=1e-9)

@@ -42,9 +42,7 @@ class Trial:
         if not len(log_weight):
             return cls(0.0, np.inf, 0.0)
         effective = effective_size(normalised(log_weight))
-        return cls(
-            float(np.exp(log_sum(log_weight[None])[0])) / size, size / effective - 1 + size * noise, effective
-        )
+        return cls(float(np.exp(log_sum(log_weight[None])[0])) / size, size / effective - 1 + size * noise, effective)
 
 
 def sparse_tables(counts: Array, base: Array) -> Array:
@@ -132,9 +130,7 @@ class Adapting(Fit):
         shares = np.array([self.shares.get(name, 1 / len(parts)) for name in parts])
         return Mixture(tuple(parts.values()), shares / shares.sum())
 
-    def tried(
-        self, target: Target, parts: dict[str, Components], proposal: Mixture, particles: Population
-    ) -> Self:
+    def tried(self, target: Target, parts: dict[str, Components], proposal: Mixture, particles: Population) -> Self:
         """Take in a batch from the proposal."""
         failed, size = particles[(particles.margin <= 0) & np.isfinite(particles.log_weight)], len(particles)
         state = replace(
@@ -151,15 +147,11 @@ class Adapting(Fit):
         trial = Trial.of(failed.log_weight - drawn_from - log_mean, size, noise)
         floors = np.array([FLOORS[name.split()[0]] for name in parts])
         shares = best_shares(ratios, failed.log_weight, drawn_from, floors)
-        return replace(
-            state, trials=(*self.trials, trial), shares=dict(zip(parts, shares.tolist(), strict=True))
-        )
+        return replace(state, trials=(*self.trials, trial), shares=dict(zip(parts, shares.tolist(), strict=True)))
 
     def drawn_from(self, u: Array) -> Array:
         """Return the log density of all batches together, over the standard normal's (the balance heuristic)."""
-        return log_sum(
-            np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history])
-        )
+        return log_sum(np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history]))
 
     def _training(self) -> tuple[Array, Array, float]:
         even = np.full(len(self.pilot), 1 / len(self.pilot))

@@ -86,10 +86,7 @@ def _pared(target: Target, states: Array, least: float) -> Array:
             return np.where(kept, states, cells.likeliest).astype(np.int8)[(high == 0) & (log_kept > least)]
         middle = np.where(low[rows] < 0, 0, (low[rows] + high[rows]) // 2)
         fails = (
-            _margins(
-                target, np.where(kept[rows] | (rank[rows] < middle[:, None]), states[rows], cells.likeliest)
-            )
-            <= 0
+            _margins(target, np.where(kept[rows] | (rank[rows] < middle[:, None]), states[rows], cells.likeliest)) <= 0
         )
         low[rows], high[rows] = np.where(fails, low[rows], middle), np.where(fails, middle, high[rows])
 
@@ -105,15 +102,11 @@ class CutSearch(Task):
     log_probability: Array = field(default_factory=lambda: np.zeros(0))
     log_eased: Array = field(default_factory=lambda: np.zeros(0))
 
-    alone: Array = field(
-        default_factory=lambda: np.zeros(0)
-    )  #: In how many draws each was the only one known.
+    alone: Array = field(default_factory=lambda: np.zeros(0))  #: In how many draws each was the only one known.
     drawn: tuple[Array, ...] = ()  #: The states of all those draws.
 
     def status(self) -> tuple[str, float]:
-        return f"{len(self.cuts)} cut sets", float(np.exp(self.log_probability).sum()) if len(
-            self.cuts
-        ) else np.nan
+        return f"{len(self.cuts)} cut sets", float(np.exp(self.log_probability).sum()) if len(self.cuts) else np.nan
 
     def _chances(self, log_eased: Array) -> Array:
         """Return how often a cut set should have come up with no other to hide it."""

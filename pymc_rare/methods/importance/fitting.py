@@ -110,7 +110,8 @@ class Sample:
             points = np.column_stack(
                 [points, self.marks[:, telling].toarray() * np.sqrt(np.minimum(excess[telling], 4))]
             )
-        chance, distances = np.sqrt(self.weight), []
+        distances: list[Array] = []
+        chance = np.sqrt(self.weight)
         nearest = np.ones(len(points))
         while len(distances) < count and (total := np.cumsum(chance * nearest))[-1] > 0:
             centre = points[np.searchsorted(total, rng.random() * total[-1])]
@@ -132,9 +133,9 @@ class Sample:
             terms = np.zeros(share.shape) + np.log(mass / mass.sum())
             if rank:
                 means = share.T @ self.z / mass[:, None]
-                scatter = (share.T @ outer).reshape(-1, rank, rank) - mass[:, None, None] * means[
-                    :, :, None
-                ] * means[:, None, :]
+                scatter = (share.T @ outer).reshape(-1, rank, rank) - mass[:, None, None] * means[:, :, None] * means[
+                    :, None, :
+                ]
                 # The prior is worth a particle per dimension, with the standard normal's spread.
                 covariance = (scatter + rank * np.eye(rank)) / (mass + rank)[:, None, None]
                 factors = np.linalg.cholesky(covariance + NARROWEST**2 * np.eye(rank))
@@ -144,9 +145,7 @@ class Sample:
                 terms += table_log_ratios(self.marks, tables, self.cells)
             total = log_sum(terms)
             share = np.exp(terms - total[:, None])
-        found = Components(
-            mass / mass.sum(), self.columns, self.basis, means, factors, self.rest, self.cells, tables
-        )
+        found = Components(mass / mass.sum(), self.columns, self.basis, means, factors, self.rest, self.cells, tables)
         return found, float(self.weight @ total)
 
     def parameters(self) -> int:

@@ -38,9 +38,8 @@ EARLIER = 3
 
 def _log_ratios(marks: sparse.csr_array, cells: Cells, mixture: Mixture) -> Array:
     """Return each part's log density over the prior's. Every part has tables for all the cells."""
-    return np.column_stack(
-        [log_sum(table_log_ratios(marks, p.tables, cells) + np.log(p.weights)) for p in mixture.parts]
-    )  # type: ignore[arg-type]
+    parts = [(p.tables, p.weights) for p in mixture.parts if p.tables is not None]
+    return np.column_stack([log_sum(table_log_ratios(marks, tables, cells) + np.log(w)) for tables, w in parts])
 
 
 def _flattened(tables: Array, power: float) -> Array:
@@ -66,9 +65,7 @@ class Ladder(Fit):
     listed: bool = False  #: Whether the cut sets are nearly all there are, which leaves nothing to climb.
     states: Array | None = None
     margin: Array = field(default_factory=lambda: np.zeros(0))
-    drawn_from: Array = field(
-        default_factory=lambda: np.zeros(0)
-    )  #: The log density of all batches together.
+    drawn_from: Array = field(default_factory=lambda: np.zeros(0))  #: The log density of all batches together.
     earlier: tuple[Components, ...] = ()
     width: float = np.inf
     idle: int = 0  #: Rungs on which the margin offered nothing to follow.
@@ -87,21 +84,15 @@ class Ladder(Fit):
             return replace(state, proposal=compact, done=True, states=None, history=(), earlier=())
         size = min(size, target.room)
         particles = target.evaluate(compact.draw(size, len(cells), context.rng), np.arange(size))
-        return state._tried(
-            cells, list(parts), proposal, cells.states(particles.u), np.maximum(particles.margin, 0)
-        )
+        return state._tried(cells, list(parts), proposal, cells.states(particles.u), np.maximum(particles.margin, 0))
 
     def _tried(self, cells: Cells, names: list[str], proposal: Mixture, states: Array, margin: Array) -> Self:
         marks, size = one_hot(states, cells), len(states)
         ratios = _log_ratios(marks, cells, proposal)
         own = log_sum(ratios + np.log(proposal.shares))
-        drawn_from = log_sum(
-            np.column_stack([own + np.log(size), *(_density(marks, cells, *h) for h in self.history)])
-        )
+        drawn_from = log_sum(np.column_stack([own + np.log(size), *(_density(marks, cells, *h) for h in self.history)]))
         if self.states is not None:
-            before = np.logaddexp(
-                self.drawn_from, _density(one_hot(self.states, cells), cells, proposal, size)
-            )
+            before = np.logaddexp(self.drawn_from, _density(one_hot(self.states, cells), cells, proposal, size))
             states, drawn_from = np.concatenate([self.states, states]), np.append(before, drawn_from)
         state = replace(
             self,
@@ -118,9 +109,7 @@ class Ladder(Fit):
         shares = best_shares(ratios[margin == 0], np.zeros(1), own[margin == 0], floors)
         return replace(
             state,
-            shares={
-                name: (0.5 * (s + old)) for name, s, old in zip(names, shares, proposal.shares, strict=True)
-            },
+            shares={name: (0.5 * (s + old)) for name, s, old in zip(names, shares, proposal.shares, strict=True)},
         )
 
     def mixed(self, parts: dict[str, Components]) -> Mixture:
@@ -148,9 +137,7 @@ class Ladder(Fit):
                     return float(width), log_weight
         return np.inf, -self.drawn_from
 
-    def _fitted(
-        self, cells: Cells, rng: np.random.Generator, last: bool
-    ) -> tuple[Self, dict[str, Components]]:
+    def _fitted(self, cells: Cells, rng: np.random.Generator, last: bool) -> tuple[Self, dict[str, Components]]:
         base, state = cells.probabilities, self
         parts = {"broad": Components(cells=cells, tables=inflated(base[None], cells, 1.5))}
         if self.states is not None:
@@ -159,22 +146,17 @@ class Ladder(Fit):
             marks = one_hot(self.states[rows], cells)
             sample = Sample.of_states(marks, clipped(log_weight[rows]), cells)
             count = int(np.clip(sample.weight.sum() / PER_COMPONENT, 2, 2 * MOST_COMPONENTS))
-            fitted, single = (
-                sample.fit(k, lambda c: sparse_tables(c, base), base, 6, rng)[0] for k in (count, 1)
-            )
+            fitted, single = (sample.fit(k, lambda c: sparse_tables(c, base), base, 6, rng)[0] for k in (count, 1))
             assert fitted.tables is not None and single.tables is not None
             # The defence: each mode with the other modes' states a little likelier, and one product over all modes.
             tables = np.concatenate([(1 - BLUR) * fitted.tables + BLUR * single.tables, single.tables])
             even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
-            wide = replace(
-                fitted, weights=np.append(0.5 * even, 0.5), tables=_flattened(tables, _flattening(base))
-            )
+            wide = replace(fitted, weights=np.append(0.5 * even, 0.5), tables=_flattened(tables, _flattening(base)))
             parts |= {"fitted": fitted, "wide": wide}
             if last or width == 0:
                 parts |= {f"earlier {i}": part for i, part in enumerate(self.earlier[::-1][:EARLIER])}
             stuck = (
-                width > 0
-                and np.median(self.margin[-self.history[-1][1] :]) == self.margin[: self.history[0][1]].max()
+                width > 0 and np.median(self.margin[-self.history[-1][1] :]) == self.margin[: self.history[0][1]].max()
             )
             earlier = (*self.earlier, wide) if width > 0 else self.earlier
             state = replace(self, width=width, earlier=earlier, idle=self.idle + int(stuck))

@@ -34,9 +34,7 @@ def one_hot(states: Array, cells: Cells) -> sparse.csr_array:
 def table_log_ratios(marks: sparse.csr_array, tables: Array, cells: Cells) -> Array:
     """Return, per particle and table, the log probability of the states under the table over that under the prior."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.maximum(
-            np.where(cells.probabilities > 0, np.log(tables / cells.probabilities), 0.0), -1e4
-        )
+        ratios = np.maximum(np.where(cells.probabilities > 0, np.log(tables / cells.probabilities), 0.0), -1e4)
     usual = ratios[:, np.arange(len(cells)), cells.likeliest]
     return marks @ (ratios - usual[..., None]).reshape(len(tables), -1).T + usual.sum(axis=1)
 
@@ -91,12 +89,8 @@ class Components:
         """Leave out the discrete columns in which every component follows the prior."""
         if self.tables is None:
             return self
-        differs = (np.abs(self.tables - self.cells.probabilities) > 1e-6 * self.cells.probabilities).any(
-            axis=(0, 2)
-        )
-        return replace(
-            self, cells=self.cells.only(differs), tables=self.tables[:, differs] if differs.any() else None
-        )
+        differs = (np.abs(self.tables - self.cells.probabilities) > 1e-6 * self.cells.probabilities).any(axis=(0, 2))
+        return replace(self, cells=self.cells.only(differs), tables=self.tables[:, differs] if differs.any() else None)
 
     def shape(self, u: Array, rng: np.random.Generator) -> None:
         """Turn standard normal rows into draws, in place."""
@@ -104,9 +98,7 @@ class Components:
         if self.basis is not None and self.means is not None:
             x = take(u, self.columns)
             z = x @ self.basis
-            new = self.means[which] + (
-                z if self.factors is None else np.einsum("nij,nj->ni", self.factors[which], z)
-            )
+            new = self.means[which] + (z if self.factors is None else np.einsum("nij,nj->ni", self.factors[which], z))
             if self.rest != 1:
                 x *= self.rest
             x += (new - self.rest * z) @ self.basis.T

@@ -11,11 +11,13 @@ from pymc_rare.methods.importance.mixture import Mixture
 from pymc_rare.methods.run import LARGEST_WEIGHTS, Failures, Level, Run
 from pymc_rare.methods.task import Sized
 from pymc_rare.methods.uncertainty import binomial_interval, lineage_error
+from pymc_rare.methods.witnesses import Witnesses, most_rows, representatives
 from pymc_rare.population import Population
+from pymc_rare.problem import Problem
 from pymc_rare.target import Context, Frame, Target
 
 
-def weighed(particles: Population, weight: Array | None, calls: int, roots: int | None = None) -> Run:
+def weighed(problem: Problem, particles: Population, weight: Array | None, calls: int, roots: int | None = None) -> Run:
     """Return the estimate from one sample with these weights, or from a crude sample if there are none.
 
     Its particles are independent, unless they are said to descend from fewer ``roots``.
@@ -26,7 +28,14 @@ def weighed(particles: Population, weight: Array | None, calls: int, roots: int 
     failed, kept = particles[failing], weight[failing]
     variance, concentration = lineage_error(failed.root, kept, roots or size) if len(failed) else (0.0, 0.0)
     probability = min(1.0, float(kept.sum() / size))
+    witnesses = None
+    if len(problem.discrete):
+        rows, mass = representatives(particles.margin, weight / size, most_rows(len(problem.discrete)) // 2)
+        witnesses = Witnesses(
+            problem.small_states(particles.u[rows]), particles.margin[rows], mass, particles.root[rows]
+        )
     return Run(
+        witnesses=witnesses,
         probability=probability,
         variance=variance,
         concentration=concentration,
@@ -70,15 +79,14 @@ class Weighing(Sized):
         target, first_call = Target(context, self.frame, plain=True), context.ledger.calls
         if not (size := min(self.size, target.room)):
             return replace(self, done=True)
-        particles = target.evaluate(
-            self.proposal.draw(size, context.problem.dim, context.rng), np.arange(size)
-        )
+        particles = target.evaluate(self.proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
         log_mean, variance = normaliser(target, max(size, 1000))
-        weight = np.exp(
-            np.minimum(particles.log_weight - self.proposal.log_ratio(particles.u) - log_mean, 700)
-        )
+        weight = np.exp(np.minimum(particles.log_weight - self.proposal.log_ratio(particles.u) - log_mean, 700))
         run = weighed(
-            replace(particles, u=target.outward(particles.u)), weight, context.ledger.calls - first_call
+            context.problem,
+            replace(particles, u=target.outward(particles.u)),
+            weight,
+            context.ledger.calls - first_call,
         )
         if target.weighted:
             run = replace(run, variance=run.variance + variance, independent=False)

@@ -137,9 +137,7 @@ CONTINUOUS: dict[str, Law] = {
     "BetaRV": Law(beta, positive(0, 1)),
     "KumaraswamyRV": Law(_kumaraswamy, positive(0, 1)),
     "HalfNormalRV": Law(lambda u, mu, sigma: mu + sigma * _half_normal(u), positive(1)),
-    "TruncatedNormalRV": Law(
-        _truncated_normal, lambda mu, sigma, lower, upper: (sigma > 0) & (lower < upper)
-    ),
+    "TruncatedNormalRV": Law(_truncated_normal, lambda mu, sigma, lower, upper: (sigma > 0) & (lower < upper)),
     "LaplaceRV": Law(lambda u, mu, b: mu - b * np.sign(u) * (log_ndtr(-np.abs(u)) + np.log(2)), positive(1)),
     "AsymmetricLaplaceRV": Law(_asymmetric_laplace, positive(0, 1)),
     "LogisticRV": Law(lambda u, mu, s: mu + s * (log_ndtr(u) - log_ndtr(-u)), positive(1)),

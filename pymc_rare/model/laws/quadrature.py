@@ -54,9 +54,7 @@ def _solve(density: LogDensity, u: Array, centre: Array, spread: Array, rest: li
     return centre + side * distance
 
 
-def invert(
-    density: LogDensity, u: Array, centre: Array | float, spread: Array | float, *rest: Array
-) -> Array:
+def invert(density: LogDensity, u: Array, centre: Array | float, spread: Array | float, *rest: Array) -> Array:
     """Return the quantiles of a one-peaked density on the real line, given roughly its mode and width."""
     arrays = np.broadcast_arrays(u, centre, spread, *rest)
     flat = [a.ravel().astype(float) for a in arrays]
@@ -90,9 +88,7 @@ def _wald(u: Array, mu: Array, lam: Array, alpha: Array) -> Array:
         return np.log(shape) / 2 - _LOG_ROOT_TAU - y / 2 - 2 * shape * np.sinh(y / 2) ** 2
 
     shape = lam / mu
-    return alpha + mu * np.exp(
-        invert(density, u, -np.arcsinh(0.5 / shape), (shape**2 + 0.25) ** -0.25, shape)
-    )
+    return alpha + mu * np.exp(invert(density, u, -np.arcsinh(0.5 / shape), (shape**2 + 0.25) ** -0.25, shape))
 
 
 def _rice(u: Array, b: Array, sigma: Array) -> Array:

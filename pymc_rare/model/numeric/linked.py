@@ -22,15 +22,10 @@ class LinkedProgram(Program):
         super().__init__(inputs, outputs)
         self._shared, self._options = shared, dict(options)
         lengths = [None] * (len(inputs) - shared) + [1] * shared
-        batched = {
-            x: pt.tensor(dtype=x.dtype, shape=(n, *x.type.shape))
-            for x, n in zip(inputs, lengths, strict=True)
-        }
+        batched = {x: pt.tensor(dtype=x.dtype, shape=(n, *x.type.shape)) for x, n in zip(inputs, lengths, strict=True)}
         results = vectorize_graph(list(outputs), batched)
         results = [pt.atleast_Nd(new, n=old.ndim + 1) for new, old in zip(results, outputs, strict=True)]
-        self._function = pytensor.function(
-            list(batched.values()), results, on_unused_input="ignore", **options
-        )
+        self._function = pytensor.function(list(batched.values()), results, on_unused_input="ignore", **options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LinkedProgram, (self.inputs, self.outputs, self._shared, self._options)

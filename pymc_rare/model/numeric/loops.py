@@ -57,9 +57,7 @@ def run_scan(info: Any, body: Callable[[list[Any]], list[Any]], values: Sequence
     emitted: list[list[Array]] = [[] for _ in inputs.lengths]
     carried, first_carried = inputs.carried, len(writes) + len(emitted)
     for t in range(steps):
-        outputs = body(
-            [s[t] for s in sequences] + [b[t + tap] for b, tap in reads] + carried + inputs.constants
-        )
+        outputs = body([s[t] for s in sequences] + [b[t + tap] for b, tap in reads] + carried + inputs.constants)
         # A value that is a view of a buffer must be read before any write.
         outputs = [np.array(out) if getattr(out, "base", None) is not None else out for out in outputs]
         for (buffer, tap), value in zip(writes, outputs, strict=False):

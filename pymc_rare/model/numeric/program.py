@@ -5,6 +5,7 @@ samples in milliseconds, and its vectoriser loops over rows in Python for ``Scan
 """
 
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -28,13 +29,16 @@ CHUNK_NUMBERS = 2**16
 LOOP_CHUNK_NUMBERS = 2**22
 
 
+#: While set, this runs black boxes, perhaps elsewhere: ``spread(function, arguments)``.
+SPREAD: ContextVar[Function | None] = ContextVar("spread", default=None)
+
+
 @dataclass
 class Session:
     """What the calls of a user's functions share during one evaluation."""
 
     memory: dict[bytes, Array] = field(default_factory=dict)  #: Cached results of black boxes.
     calls: int = 0  #: Rows on which a black box was really called.
-    spread: Function | None = None  #: Runs a black box on rows elsewhere, as ``spread(op, arguments)``.
 
 
 class _Ragged(Exception):

@@ -1,0 +1,42 @@
+"""A small weighted sample of discrete states from all levels, for importance measures at any threshold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+
+MOST_ROWS, MOST_STATES = 4000, 20_000_000
+
+
+def most_rows(width: int) -> int:
+    return int(np.clip(MOST_STATES // max(width, 1), 200, MOST_ROWS))
+
+
+def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Array]:
+    """Pick rows, with new weights, so that every decade of the exceedance curve keeps as many."""
+    order = np.argsort(margin, kind="stable")
+    order = order[weight[order] > 0]
+    if len(order) <= count:
+        return order, weight[order]
+    total = np.cumsum(weight[order])
+    below = total[np.searchsorted(margin[order], np.maximum(margin[order], 0), side="right") - 1]
+    chance = weight[order] / below
+    chance *= count / chance.sum()
+    copies = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0)
+    return order[copies > 0], (weight[order] * copies / np.maximum(chance, 1e-300))[copies > 0]
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    states: Array  #: A column per discrete column of the problem.
+    margin: Array
+    weight: Array  #: The probability that each stands for.
+    root: Array
+
+    @staticmethod
+    def join(parts: Sequence["Witnesses"]) -> "Witnesses":
+        whole = Witnesses(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        rows, weight = representatives(whole.margin, whole.weight, most_rows(whole.states.shape[1]))
+        return Witnesses(whole.states[rows], whole.margin[rows], weight, whole.root[rows])

@@ -1,0 +1,32 @@
+"""Any expressions of a model without data, as one batched function of standard normals."""
+
+from collections.abc import Sequence
+
+import pymc as pm
+import pytensor
+from pytensor.graph.basic import Variable
+
+from pymc_rare.arrays import Array
+from pymc_rare.model.columns import Columns
+from pymc_rare.model.numeric.program import Program
+from pymc_rare.model.variables import ModelLowering
+
+
+class Outputs:
+    """Independent draws of some expressions. ``remedy`` ends the error for a model that cannot give them."""
+
+    def __init__(self, model: pm.Model, outputs: Sequence[Variable], remedy: str) -> None:
+        with pytensor.config.change_flags(cxx=""):
+            lowering = ModelLowering(model)
+            lowering.declare(outputs)
+            values = [lowering(x) for x in outputs]
+        if lowering.terms or model.observed_RVs or model.potentials:
+            raise ValueError(
+                "This needs independent draws of the model, which data, potentials and variables that have only a "
+                f"density rule out. {remedy}"
+            )
+        self.columns = Columns(lowering.blocks, values)
+        self.dim, self._program = max(self.columns.dim, 1), Program(self.columns.inputs, values)
+
+    def __call__(self, u: Array) -> list[Array]:
+        return self._program(self.columns.split(u), len(u))

@@ -1,0 +1,67 @@
+"""The groups that say what the model looks like before failure, for ``importance`` and ``plot_shift``."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_rare.arrays import Array, effective_size
+from pymc_rare.methods.run import Run
+from pymc_rare.methods.study import Study
+from pymc_rare.model.compiled import CompiledProblem
+from pymc_rare.results.labels import Labeller
+
+#: The number of baseline draws, and the most numbers that they may hold.
+DRAWS, MOST_NUMBERS = 1000, 1_000_000
+THRESHOLDS_PER_DECADE, MOST_THRESHOLDS = 2, 24
+
+
+def baseline_groups(study: Study, problem: CompiledProblem, pooled: Run, label: Labeller) -> dict[str, xr.Dataset]:
+    """Make ``baseline``, and for Bernoulli and Categorical variables ``states`` and ``states_by_threshold``."""
+    if not problem.free:
+        return {}
+    rng, count = study.pilot.rng, int(np.clip(MOST_NUMBERS // (problem.dim + problem.idle.dim), 200, DRAWS))
+    kept = [chain.ledger.posterior for chain in (study.pilot, *study.chains) if chain.ledger.posterior is not None]
+    if len(problem.informed) and not kept:
+        return {}
+    informed = rng.permutation(np.concatenate(kept))[:count] if kept else np.zeros((count, 0))
+    u = rng.standard_normal((len(informed), problem.dim))
+    u[:, problem.informed] = informed
+    values, chances = problem.baseline(u, rng)
+    groups = {
+        "baseline": label({name: x[None] for name, x in values.items()}, {"chain": [0], "draw": np.arange(len(u))})
+    }
+    if chances:
+        table = {name: np.stack([p.mean(axis=0), p.std(axis=0) / np.sqrt(len(p))]) for name, p in chances.items()}
+        groups["states"] = label(table, {"statistic": ["probability", "standard_error"]}, "state")
+        if pooled.witnesses is not None and (by_threshold := _by_threshold(problem, pooled, chances, label)):
+            groups["states_by_threshold"] = by_threshold
+    return groups
+
+
+def _by_threshold(
+    problem: CompiledProblem, pooled: Run, chances: dict[str, Array], label: Labeller
+) -> xr.Dataset | None:
+    """Return the law of the states given ``margin <= threshold``, at thresholds above 0."""
+    seen = pooled.witnesses
+    assert seen is not None
+    order = np.argsort(seen.margin, kind="stable")
+    margin, weight, total = seen.margin[order], seen.weight[order], np.cumsum(seen.weight[order])
+    if not len(margin):
+        return None
+    lowest = max(pooled.probability, total[0])
+    count = int(np.clip(THRESHOLDS_PER_DECADE * np.log10(total[-1] / lowest), 1, MOST_THRESHOLDS))
+    rows = np.searchsorted(total, np.geomspace(lowest, total[-1], count + 1)[1:-1])
+    thresholds = np.unique(margin[rows][(margin[rows] > 0) & (margin[rows] < margin[-1])])
+    if not len(thresholds):
+        return None
+    shares = np.where(margin <= thresholds[:, None], weight, 0.0)
+    probability = shares.sum(axis=1)
+    shares /= probability[:, None]
+    tables = {}
+    for name, before in chances.items():
+        if (where := problem.state_columns(name)) is not None:
+            states = seen.states[order][:, where]
+            given = np.stack([shares.astype("f4") @ (states == k) for k in range(before.shape[-1])], axis=-1)
+            tables[name] = given.reshape(len(thresholds), *before.shape[1:])
+    lineages = [effective_size(np.bincount(seen.root[order], row)) for row in shares]
+    group = label(tables, {"threshold": thresholds}, "state")
+    return group.assign_coords(exceedance=("threshold", probability), lineages=("threshold", lineages))

@@ -1,0 +1,109 @@
+"""Save a study after each stage, and resume it.
+
+The file is a NumPy ``.npz`` archive: a JSON header, with the state as a tree of named dataclasses, and the
+arrays that it refers to. A field may be added to a state class if it has a default. Any other change needs a new
+``CHECKPOINT_VERSION``, and a step in ``read_checkpoint`` that brings older headers up to it.
+"""
+
+import glob
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_rare.methods.study import Study
+from pymc_rare.problem import Problem
+from pymc_rare.runtime.codec import Encoder, decode
+
+CHECKPOINT_VERSION = 1
+
+
+def _refusal(path: Path, reason: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {path} {reason}. It was left untouched: name another file, or delete it to start anew."
+    )
+
+
+def read_checkpoint(path: Path) -> tuple[dict[str, Any], Study]:
+    """Return a checkpoint's header and its study."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays["header"].tobytes())
+        version = int(header["version"])
+        study = decode(header["study"], arrays) if version <= CHECKPOINT_VERSION else None
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise _refusal(path, f"is truncated, damaged or not a checkpoint ({type(error).__name__})") from error
+    if not isinstance(study, Study):
+        raise _refusal(path, f"has format version {version}, which needs a newer pymc_rare")
+    return header, study
+
+
+class Checkpoint:
+    """A file for one call.
+
+    Parameters
+    ----------
+    settings
+        The call's arguments, which a saved study must share.
+    model
+        Digests of the model by what they cover. ``graph`` is compared only under the same ``versions``.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any], model: Mapping[str, Any]) -> None:
+        self.path = Path(path).expanduser()
+        self.header = json.loads(json.dumps({"version": CHECKPOINT_VERSION, "settings": settings, "model": model}))
+
+    def resume(self, fresh: Study, problem: Problem) -> Study:
+        """Return the saved study if there is one, and otherwise start the file with the fresh one."""
+        if not self.path.exists():
+            self.save(fresh)
+            return fresh
+        header, study = read_checkpoint(self.path)
+        for name, saved in header["settings"].items():
+            if saved != (given := self.header["settings"].get(name, saved)) and not _extends(given, saved):
+                raise _refusal(self.path, f"was made with other settings: {name} was {saved}, and is now {given}")
+        theirs, ours = header["model"], self.header["model"]
+        for part in ("variables", "data", *(["graph"] if theirs["versions"] == ours["versions"] else [])):
+            if theirs[part] != ours[part]:
+                raise _refusal(
+                    self.path, f"was made with {'other data' if part == 'data' else 'another model or event'}"
+                )
+        # No digest sees into a simulator, so two particles that it has answered are put to it again.
+        probe = next((c.ledger.probe for c in (*study.chains, study.pilot) if c.ledger.probe), None)
+        if probe and not np.allclose(problem.evaluate_plain(probe[0], {}).margin, probe[1], rtol=1e-6, atol=1e-9):
+            raise _refusal(self.path, "was made with another model: the limit state now gives other values")
+        return study
+
+    def save(self, study: Study) -> None:
+        """Replace the file in one step, so that it is whole whenever the process dies."""
+        encoder = Encoder()
+        header = json.dumps(self.header | {"study": encoder(study)}).encode()
+        for leftover in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.part"):
+            leftover.unlink(missing_ok=True)
+        with tempfile.NamedTemporaryFile(
+            dir=self.path.parent, prefix=f".{self.path.name}.", suffix=".part", delete=False
+        ) as file:
+            np.savez(file, header=np.frombuffer(header, np.uint8), **encoder.arrays)  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(file.name, self.path)
+
+
+def _extends(given: Any, saved: Any) -> bool:
+    """Tell whether settings differ only by fields that did not exist when the file was saved."""
+    return isinstance(given, dict) and isinstance(saved, dict) and saved.items() <= given.items()
+
+
+def check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+    path = Path(path).expanduser()
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"checkpoint must name a file in a folder that exists, not {path}.")

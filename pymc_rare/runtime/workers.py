@@ -1,0 +1,154 @@
+"""Run functions of a problem in other processes, sending the problem to each only once."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import ThreadpoolController
+
+from pymc_rare.model.numeric.program import SPREAD
+
+_problems: dict[str, Any] = {}
+_MISSING = "pymc_rare: this worker does not have the problem"
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS, whose sums depend on its number of threads, and whose threads would compete with workers."""
+    return _thread_pools().limit(limits=1)
+
+
+def _call(key: str, payload: bytes | None, parent: int, job: Callable[..., Any], sealed: "_Sealed") -> Any:
+    if (problem := _problems.get(key)) is None:
+        if payload is None:
+            return _MISSING
+        for old in list(_problems)[:-3]:
+            _problems.pop(old, None)
+        problem = _problems[key] = cloudpickle.loads(payload)
+    if os.getpid() == parent:  # A thread, under the parent's own limit.
+        return job(problem, *sealed.arguments)
+    with one_blas_thread():
+        return job(problem, *sealed.arguments)
+
+
+def _start_worker(key: str, payload: bytes) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
+    SPREAD.set(None)  # A fork inherits the parent's.
+    _problems[key] = cloudpickle.loads(payload)
+
+    def leave_with_parent() -> None:
+        while (process := multiprocessing.parent_process()) and process.is_alive() and os.getppid() == first:
+            time.sleep(0.5)
+        os._exit(1)
+
+    first = os.getppid()
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def is_dask(executor: Any) -> bool:
+    return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
+
+
+def start_method() -> str:
+    """Follow the user's choice if there is one, and otherwise fork where ``pm.sample`` does."""
+    return multiprocessing.get_start_method(allow_none=True) or ("fork" if sys.platform == "linux" else "spawn")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """The user's executor, or a pool of ``cores`` processes that starts at its first use."""
+
+    def __init__(self, problem: Any, cores: int, executor: Any) -> None:
+        self.problem, self.executor, self.own = problem, executor, executor is None
+        self._cores, self._key = cores, uuid.uuid4().hex
+        self._payload: Any = None
+
+    @property
+    def count(self) -> int:
+        if self.own:
+            return self._cores
+        if is_dask(self.executor):
+            return max(2, sum(self.executor.nthreads().values()))
+        return getattr(self.executor, "_max_workers", None) or available_cores()
+
+    @property
+    def startup(self) -> float:
+        """About how many seconds of work it takes for starting to pay."""
+        if not self.own or self.executor is not None:
+            return 0.0
+        return 0.5 if start_method() == "fork" else 5.0
+
+    def _start(self) -> None:
+        try:
+            self._payload = cloudpickle.dumps(self.problem)
+        except Exception as error:
+            raise TypeError(
+                f"The model cannot be sent to other processes ({error}). Open files, locks and connections inside "
+                "your black box rather than outside it, or use cores=1."
+            ) from error
+        if self.own:
+            context = multiprocessing.get_context(start_method())
+            start = (self._key, self._payload)
+            self.executor = futures.ProcessPoolExecutor(self._cores, context, _start_worker, start)
+        elif is_dask(self.executor):
+            # As the result of a task it is fetched once per worker, and made again if its holder dies.
+            self._payload = self.executor.submit(bytes, self._payload, key=f"pymc-rare-{self._key}")
+
+    def _submit(self, payload: Any, job: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        if is_dask(self.executor):
+            return self.executor.submit(
+                _call, self._key, self._payload, os.getpid(), job, _Sealed(arguments), pure=False
+            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*multi-threaded, use of fork", DeprecationWarning)
+            return self.executor.submit(_call, self._key, payload, os.getpid(), job, _Sealed(arguments))
+
+    def run(self, job: Callable[..., Any], tasks: Sequence[Sequence[Any]]) -> Iterator[Any]:
+        """Yield ``job(problem, *arguments)`` for each task, in order."""
+        if self._payload is None:
+            self._start()
+        pending = [self._submit(None, job, arguments) for arguments in tasks]
+        try:
+            for i in range(len(tasks)):
+                while isinstance(result := pending[i].result(), str) and result == _MISSING:
+                    pending[i] = self._submit(self._payload, job, tasks[i])
+                yield result
+        finally:
+            for future in pending:
+                if not future.done():
+                    future.cancel()
+
+    def close(self) -> None:
+        _problems.pop(self._key, None)
+        if self.own and self.executor is not None:
+            processes = list(self.executor._processes.values())
+            self.executor.shutdown(wait=False, cancel_futures=True)
+            for process in processes:  # After Ctrl-C one may be hours into a call.
+                process.terminate()
+            for process in processes:
+                process.join()
+
+
+class _Sealed:
+    """Arguments that Dask is not to search for tasks."""
+
+    def __init__(self, arguments: Sequence[Any]) -> None:
+        self.arguments = arguments

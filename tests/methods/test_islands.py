@@ -1,0 +1,58 @@
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import assert_right, assert_unbiased, quietly, sample
+from scipy import stats
+
+import pymc_rare as pmr
+
+
+def gaussian():
+    return pm.Normal("y", pm.Normal("theta"))
+
+
+@pytest.mark.parametrize(("limit", "mean", "thresholds"), [(2, 1.31948, None), (6, 3.15188, [5, 4, 3, 2, 1])])
+def test_the_gaussian_case_of_verge(limit, mean, thresholds):
+    with pm.Model():
+        result = sample(gaussian() > limit, method=pmr.Islands(["theta"], thresholds=thresholds), draws=250)
+    assert_right(result, stats.norm.sf(limit / np.sqrt(2)), cov=0.6)
+    theta = result.posterior["theta"].values.ravel()
+    assert (result.posterior["y"] > limit).all() and len(theta) == 500
+    assert theta.mean() == pytest.approx(mean, abs=0.2) and theta.std() == pytest.approx(0.74, abs=0.12)
+    exact = stats.norm.sf(limit - theta)
+    found = result.sample_stats["conditional_probability"].values.ravel()
+    assert_unbiased((found / exact)[exact > 1e-3], 1)
+
+
+def test_given_thresholds_give_an_unbiased_probability_although_islands_die():
+    with pm.Model():
+        event, method = gaussian() > 4, pmr.Islands(["theta"], particles=4, thresholds=[3, 2, 1])
+        runs = [quietly(event, method=method, draws=50, chains=1, random_seed=seed) for seed in range(150)]
+    assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(4 / np.sqrt(2)))
+
+
+def test_discrete_and_vector_parameters():
+    with pm.Model():
+        storm, shifts = pm.Bernoulli("storm", 0.05), pm.Normal("shifts", 0, 0.5, shape=2)
+        event = pm.Normal("y", storm + shifts.sum()) > 4
+        result = sample(event, method=pmr.Islands([storm, shifts], particles=50), draws=400)
+    parts = np.array([0.95, 0.05]) * stats.norm.sf([4, 3], scale=1.5**0.5)
+    assert_right(result, parts.sum())
+    assert result.posterior["storm"].mean() == pytest.approx(parts[1] / parts.sum(), abs=0.15)
+
+
+def test_parameters_informed_by_data():
+    with pm.Model() as model:
+        y = gaussian()
+        pm.Normal("data", model["theta"], observed=[1.0, 2.0, 1.0])
+        result = sample(y > 5, method=pmr.Islands("theta", particles=50), draws=400)
+    assert_right(result, stats.norm.sf(5, 1, 1.25**0.5))
+
+
+def test_an_impossible_event_and_bad_parameters():
+    with pm.Model():
+        y = gaussian()
+        with pytest.warns(pmr.ReliabilityWarning, match="No failure was reached"):
+            assert not pmr.estimate(sample(y**2 < -1, method=pmr.Islands("theta", 10), draws=20)).converged
+        with pytest.raises(ValueError, match="nothing"):
+            sample(y > 3, method=pmr.Islands(["nothing"]))

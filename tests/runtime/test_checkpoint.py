@@ -1,0 +1,140 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import assert_right, assert_same, quietly, sample
+from scipy import stats
+
+import pymc_rare as pmr
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+METHODS = {
+    "auto": {}, "subset": {}, "ipim": {"draws": 50}, "apim": {}, "cross_entropy": {}, "form": {},
+    "mc": {"target_cov": 0.3}, "qmc": {"target_cov": 0.3}, pmr.GBAS(0.5, 0.2): {},
+    pmr.Islands(["mean"], particles=10): {"draws": 30},
+}  # fmt: skip
+
+
+class Simulator:
+    """Counts its batches and rows, and stops the run at a given batch."""
+
+    def __init__(self, stop_at=0, error=RuntimeError, limit=4.0):
+        self.batches, self.rows, self.stop_at, self.error, self.limit = 0, 0, stop_at, error, limit
+
+    def __call__(self, x):
+        self.batches, self.rows = self.batches + 1, self.rows + len(x)
+        if 0 < self.stop_at <= self.batches:
+            raise self.error("the licence server is down")
+        return self.limit - x
+
+
+def run(simulator, data=None, spread=1.0, discrete=False, **kwargs):
+    with pm.Model():
+        mean = pm.Normal("mean")
+        if data is not None:
+            pm.Normal("data", mean, observed=data)
+        x = 1.0 * pm.Bernoulli("x", 0.01, shape=20).sum() if discrete else pm.Normal("x", mean, spread)
+        return quietly(pmr.blackbox(simulator, batched=True)(x), **{"draws": 300} | kwargs)
+
+
+CASES = [{"method": method} | more for method, more in METHODS.items()]
+CASES += [{"data": [0.5, 1.0]}, {"discrete": True}, {"discrete": True, "method": "subset", "step": "gibbs"}]
+
+
+@pytest.mark.parametrize("settings", CASES, ids=str)
+def test_every_method_resumes_to_the_identical_result(settings, tmp_path):
+    whole = Simulator()
+    expected = run(whole, **settings)
+    for share, error in ((0.4, RuntimeError), (0.95, KeyboardInterrupt)):
+        path, rest = tmp_path / f"{share}.npz", Simulator()
+        broken = Simulator(max(1, int(share * whole.batches)), error)
+        if error is RuntimeError:
+            with pytest.raises(RuntimeError, match="licence server"):
+                run(broken, checkpoint=path, **settings)
+        else:
+            assert not pmr.estimate(run(broken, checkpoint=path, **settings)).converged
+        assert_same(run(rest, checkpoint=path, **settings), expected)
+    assert rest.rows < whole.rows or settings["method"] == "form"
+    finished = Simulator()
+    assert_same(run(finished, checkpoint=path, **settings), expected)
+    assert finished.rows <= 2
+
+
+SCRIPT = """
+import os, signal, sys
+import pymc as pm, pymc_rare as pmr
+batches = []
+def margin(x):
+    batches.append(1)
+    if len(batches) == 25:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 4.0 - x
+with pm.Model():
+    event = pmr.blackbox(margin, batched=True)(pm.Normal("x", pm.Normal("mean"), 1.0))
+    pm.sample_rare(event, method="subset", draws=300, random_seed=1, progressbar=False, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_killed_process_resumes(tmp_path):
+    path, whole, rest = tmp_path / "run.npz", Simulator(), Simulator()
+    assert subprocess.run([sys.executable, "-c", SCRIPT, path]).returncode == -signal.SIGKILL
+    assert_same(run(rest, method="subset", checkpoint=path), run(whole, method="subset"))
+    assert rest.rows < 0.8 * whole.rows and os.listdir(tmp_path) == ["run.npz"]
+
+
+def test_a_checkpoint_of_another_call_or_a_damaged_one_is_refused_and_kept(tmp_path):
+    path, same = tmp_path / "run.npz", {"data": [1.0], "method": "subset"}
+    run(Simulator(), checkpoint=path, **same)
+    saved = path.read_bytes()
+    others = {
+        "draws was 300": {"draws": 301}, "random_seed": {"random_seed": 2}, "method was": {"method": "auto"},
+        "other data": {"data": [2.0]}, "another model": {"spread": 2.0},
+    }  # fmt: skip
+    for reason, change in others.items():
+        with pytest.raises(ValueError, match=reason):
+            run(Simulator(), checkpoint=path, **same | change)
+    with pytest.raises(ValueError, match="now gives other values"):
+        run(Simulator(limit=5.0), checkpoint=path, **same)
+    assert path.read_bytes() == saved
+    for damaged in (saved[: len(saved) // 2], b"", b"my notes"):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged or not a checkpoint"):
+            run(Simulator(), checkpoint=path, **same)
+        assert path.read_bytes() == damaged
+
+
+def test_an_interrupt_without_a_checkpoint_returns_what_was_learned():
+    whole = Simulator()
+    run(whole, method="subset", chains=1)
+    result = run(Simulator(whole.batches - 2, KeyboardInterrupt), method="subset", chains=1)
+    found = pmr.estimate(result)
+    assert not found.converged and "interrupted" in " ".join(pmr.diagnose(result))
+    assert stats.norm.sf(4 / np.sqrt(2)) < found.interval[1] < 0.2
+
+
+def test_a_saved_result_of_format_1_opens_whole():
+    result = az.from_netcdf(FIXTURES / "result-1.nc")
+    assert_right(result, 0.99 * stats.norm.sf(5) + 0.01 * stats.norm.sf(3))
+    assert pmr.diagnose(result) == [] and len(pmr.summary(result)) == 3
+    assert pmr.exceedance(result).sizes["threshold"] > 5 and result.posterior["load"].shape == (2, 100)
+    assert pmr.importance(result)["failed_given_failure"].item() > 0.9
+
+
+@pytest.mark.parametrize("name", ["auto", "subset", "apim", "cross_entropy"])
+def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+    path, simulator = shutil.copy(FIXTURES / f"checkpoint-1-{name}.npz", tmp_path), Simulator()
+    result = run(simulator, method=name, checkpoint=path)
+    assert_right(result, stats.norm.sf(4 / np.sqrt(2)))
+    assert 2 < simulator.rows < 0.9 * pmr.estimate(result).calls
+
+
+def test_a_bad_path_is_refused_before_any_work(tmp_path):
+    with pm.Model(), pytest.raises(ValueError, match="folder that exists"):
+        sample(pm.Normal("x") > 3, checkpoint=tmp_path / "missing" / "run.npz")

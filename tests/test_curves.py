@@ -1,0 +1,45 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_rare as pmr
+
+TIMES, STRENGTHS = np.linspace(0.5, 3, 6), np.array([1.0, 3.0])
+EXACT = stats.norm.cdf(STRENGTHS / TIMES[:, None])
+
+
+@pytest.fixture
+def model():
+    with pm.Model(coords={"time": TIMES, "site": ["a", "b"]}) as model:
+        pm.Deterministic("margin", STRENGTHS - pm.Normal("x") * TIMES[:, None], dims=("time", "site"))
+        yield model
+
+
+@pytest.mark.parametrize("method", ["mc", "qmc", pmr.QuasiMonteCarlo("lattice", 1), pmr.GBAS(0.1, 0.05)])
+def test_curves_are_labelled_and_their_intervals_cover(model, method):
+    runs = [pmr.reliability_curves("margin", draws=500, method=method, random_seed=seed) for seed in range(40)]
+    assert runs[0]["reliability"].dims == ("time", "site") and runs[0]["site"].values.tolist() == ["a", "b"]
+    assert np.mean([(run["lower"] <= EXACT) & (run["upper"] >= EXACT) for run in runs]) > 0.88
+    assert np.abs(np.mean([run["reliability"] for run in runs], axis=0) - EXACT).max() < 0.03
+
+
+def test_gbas_says_where_its_guarantee_was_not_reached(model):
+    with pytest.warns(pmr.ReliabilityWarning, match="not reached for 1 el"):
+        curves = pmr.reliability_curves(model["x"] > np.array([-9, 1]), method="gbas", max_calls=5000, random_seed=1)
+    assert curves["guaranteed"].values.tolist() == [False, True] and curves.attrs["calls"] == 5000
+
+
+def test_the_density_of_a_response(model):
+    density = pmr.response_density("margin", random_seed=1).sel(time=1.0, site="b")
+    assert np.abs(density - stats.norm.pdf(density["value"], 3)).max() < 0.02
+
+
+def test_what_curves_cannot_do_is_refused(model):
+    with pytest.raises(ValueError, match="use sample_rare"):
+        pmr.reliability_curves("margin", method="subset")
+    with pytest.raises(ValueError, match="1 names for a tensor with 2 axes"):
+        pmr.reliability_curves("margin", dims="time")
+    pm.Normal("y", model["x"], observed=1.0)
+    with pytest.raises(ValueError, match="sample_posterior_predictive"):
+        pmr.reliability_curves("margin")
