@@ -20,7 +20,9 @@ def test_a_fragility_curve_over_a_variable_or_data(event):
 
 
 def test_the_spread_over_the_prior_is_told_apart_from_the_noise(event):
-    table = pmr.probability_spread(event, parameters=["theta"], draws=40, method="subset", random_seed=1)
+    table = pmr.probability_spread(
+        event, parameters=["theta"], draws=40, method="subset", target_cov=0.2, random_seed=1
+    )
     exact = np.log10(stats.norm.sf(5 - table["theta"].values))
     assert table["spread"] == pytest.approx(exact.std(ddof=1), abs=0.05)
     assert table["noise"] == pytest.approx(np.std(np.log10(table["probability"].values) - exact), rel=0.4)

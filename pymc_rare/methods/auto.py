@@ -92,7 +92,10 @@ class AutoStudy(Study):
         if isinstance(finished, CutSearch):
             self.cuts, listed = finished, finished.unfound < 0.05
             batch, forcing = self._share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
-            return self._limited(Ladder(batch=batch, rounds=2, cuts=forcing, listed=listed), LADDER_SHARE)
+            kindred = finished.kindred(problem.cells)
+            return self._limited(
+                Ladder(batch=batch, rounds=2, cuts=forcing, kindred=kindred, listed=listed), LADDER_SHARE
+            )
         if isinstance(finished, Splitting):
             return self._after_scout(problem, finished)
         if isinstance(finished, DesignSearch):
@@ -215,7 +218,8 @@ class AutoStudy(Study):
         assert fit.proposal is not None
         parts, shares = fit.proposal.parts, fit.proposal.shares
         if self.cuts is not None and isinstance(fit, Ladder):
-            general = Mixture(parts[:-1], shares[:-1]) if fit.cuts else fit.proposal
+            own = len(parts) - (fit.cuts is not None) - (fit.kindred is not None)
+            general = Mixture(parts[:own], shares[:own])
             self.allowance = (
                 self.cuts.allowance(problem.cells, general, min(self.left, self.planned / 2) + 1) / probability
             )

@@ -38,6 +38,7 @@ def lattice_generator(points: int, dim: int) -> Array:
 
 def normal_points(sequence: str, points: int, dim: int, rng: np.random.Generator) -> Array:
     """Return one randomisation of a point set, as standard normals. Each row alone is an exact draw."""
+    rng = np.random.default_rng(rng.integers(2**63))  # SciPy spawns from the seed, which a checkpoint does not hold.
     if sequence == "lattice":
         cube = (np.arange(points)[:, None] * lattice_generator(points, dim) % points / points + rng.random(dim)) % 1
     elif sequence == "halton":

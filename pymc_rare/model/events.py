@@ -217,7 +217,10 @@ def gap_of(comparison: Variable, want: bool) -> tuple[Variable, bool]:
         left, right = right, left
     if is_constant(right) and not right.data.any() and set(right.type.shape) <= {1}:
         return real(left), (name in ("LT", "GT")) == want
-    return real(left) - real(right), (name in ("LT", "GT")) == want
+    gap = real(left) - real(right)
+    if any(is_constant(x) and np.isinf(x.data).any() for x in (left, right)):
+        gap = pt.where(pt.eq(left, right), 0.0, gap)
+    return gap, (name in ("LT", "GT")) == want
 
 
 def with_strictness(gap: Variable, strict: bool, comparison: Variable) -> Variable:

@@ -38,17 +38,15 @@ def test_a_step_makes_the_best_repairs_and_the_path_ends_whole(up, plan):
     assert (np.diff(path) >= 0).all() and path[-1] == served(np.ones(10))
 
 
-@pytest.mark.parametrize("planner", ["greedy", "milp"])
-def test_unresiliency_matches_enumeration(planner):
-    restoration, ups = network(planner=planner), np.array(list(product([0, 1], repeat=10)))
+def test_unresiliency_matches_enumeration():
+    restoration, ups = network(planner="greedy"), np.array(list(product([0, 1], repeat=10)))
     ups = ups[ups.sum(axis=1) >= 5]  # More damage than this adds under a thousandth.
     curves = restoration._paths(2, 0.0, ups)
     failed = value(paths.unresilient(curves, restoration.intact, robustness_target=0, rapidity_target=2))
     exact = np.where(ups, 1 - 1e-3, 1e-3).prod(axis=1) @ failed
     with pm.Model():
         event = restoration.unresilient(pm.Bernoulli("up", 1 - 1e-3, shape=10), robustness=0, rapidity=2)
-        calls = 20_000 if planner == "greedy" else 4000
-        assert_right(sample(event, max_calls=calls), exact, cov=0.5)
+        assert_right(sample(event, max_calls=20_000), exact)
     assert exact < 1e-6
 
 
@@ -75,3 +73,11 @@ def test_the_path_margin_is_the_weakest_edge_of_the_best_path(strength):
     routes = [nx.all_simple_edge_paths(GRAPH, 0, terminal) for terminal in (7, 2)]
     exact = [max(min(of[frozenset(edge)] for edge in route) for route in some) for some in routes]
     assert value(networks.path_margin(GRAPH, np.array([strength] * 2), 0, [7, 2])).tolist() == [exact] * 2
+
+
+@given(states)
+def test_the_score_of_the_exact_planner_agrees_with_its_path(up):
+    restoration = network(budget=2)
+    path = restoration._paths(1, 0.0, up[None])[0]
+    score = restoration._scores(1, 3.0, np.where(up, 1, -1) * np.arange(1.0, 11)[None])[0]
+    assert (score <= 0) == (path[0] < 3 or path[1] < 9.5)

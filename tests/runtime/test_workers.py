@@ -100,5 +100,5 @@ def test_errors_from_workers_and_models_that_cannot_be_sent(monkeypatch):
         x = pm.Normal("x")
         with pytest.raises(TypeError, match="cannot be sent to other processes"):
             quietly(pmr.blackbox(lambda x: time.sleep(1e-3) or lock.locked() + 3 - x)(x), cores=2)
-        with pytest.raises(Exception, match="division by zero"):
+        with pytest.raises(ZeroDivisionError, match="raised this on the input"):
             quietly(pmr.blackbox(lambda x: time.sleep(1e-4) or 3 - x / 1 * (1 // int(x < 2.8)))(x), cores=2)

@@ -20,7 +20,7 @@ from pymc_rare.problem import Cells
 from pymc_rare.target import Context, Frame, Target
 
 #: The least share of each kind of part.
-FLOORS = {"fitted": 0.15, "wide": 0.12, "broad": 0.05, "shifts": 0.1, "cuts": 0.1, "earlier": 0.02}
+FLOORS = {"fitted": 0.15, "wide": 0.12, "broad": 0.05, "shifts": 0.1, "cuts": 0.1, "kindred": 0.25, "earlier": 0.02}
 #: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
 PILOT_SHARE = 0.1
 MOST_COMPONENTS = 16

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_rare.arrays import Array, normal_between
+from pymc_rare.arrays import Array, normal_between, normalised
 from pymc_rare.methods.calibrating import uncalibrated
 from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot
 from pymc_rare.methods.task import Task, block_size
@@ -23,7 +23,9 @@ EASING, COMMON = 0.8, 0.25
 SATURATED = 0.002
 #: A cut set is not pared to the end if it is this much less likely than the likeliest.
 NEGLIGIBLE = 1e-6
-FIRST_CUTS, MOST_CUTS, MOST_STATES = 8, 400, 200_000_000
+#: Kinds of cut set of which none was found leave no trace in ``unseen``, which is typically this much too low.
+UNDERCOUNT = 3
+FIRST_CUTS, MOST_CUTS, MOST_KINDRED, MOST_STATES = 8, 400, 100, 200_000_000
 
 
 def _eased(cells: Cells, power: float) -> Array:
@@ -188,13 +190,28 @@ class CutSearch(Task):
         weights = np.exp(0.8 * (self.log_probability[best] - self.log_probability.max()))
         return Components(weights / weights.sum(), cells=cells, tables=tables)
 
+    def kindred(self, cells: Cells) -> Components | None:
+        """Return components for the cut sets not found, which tend to be made of the same states as those found."""
+        if len(self.cuts) < 2 or self.unfound < SATURATED:
+            return None
+        best = np.argsort(-self.log_probability)[: max(8, min(MOST_KINDRED, 200_000 // len(cells)))]
+        weights = normalised(0.25 * self.log_probability[best])
+        unusual = (self.cuts[best] != cells.likeliest)[..., None]
+        forced = np.eye(cells.probabilities.shape[1])[self.cuts[best]] * unusual
+        share = np.tensordot(weights, forced, 1)
+        share = np.sqrt(share) * share.sum() / max(np.sqrt(share).sum(), 1e-300)
+        share /= np.maximum(share.sum(axis=1, keepdims=True) / 0.7, 1)
+        blend = cells.probabilities * (1 - share.sum(axis=1, keepdims=True)) + share
+        near = np.where(unusual, 0.7 * forced + 0.3 * blend, 0.6 * cells.probabilities + 0.4 * blend)
+        return Components(np.append(0.6 * weights, 0.4), cells=cells, tables=np.concatenate([near, blend[None]]))
+
     def allowance(self, cells: Cells, general: Mixture, draws: float) -> float:
         """Return the root mean square error that unfound cut sets add to an estimate from this many draws.
 
         The found ones stand in for them, so the mixture must be one that does not force those. A cut set that
         the draws would hit adds variance, and one that they would not is simply missing.
         """
-        unseen = self.unseen
+        unseen = UNDERCOUNT * self.unseen
         rows = np.argsort(-unseen)[:MOST_CUTS]
         if not len(rows):
             return 0.0

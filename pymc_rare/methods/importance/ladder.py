@@ -62,6 +62,7 @@ class Ladder(Fit):
     """A stage is one rung. Rounds count only once the fit is to failures alone."""
 
     cuts: Components | None = None
+    kindred: Components | None = None
     listed: bool = False  #: Whether the cut sets are nearly all there are, which leaves nothing to climb.
     states: Array | None = None
     margin: Array = field(default_factory=lambda: np.zeros(0))
@@ -119,6 +120,7 @@ class Ladder(Fit):
             "wide": 0.4,
             "broad": 0.05,
             "earlier": 0.04,
+            "kindred": 0.3,
             "cuts": 0.8 if self.listed else 0.1,
         }
         shares = np.array([self.shares.get(name, usual[name.split()[0]]) for name in parts])
@@ -161,5 +163,7 @@ class Ladder(Fit):
             earlier = (*self.earlier, wide) if width > 0 else self.earlier
             state = replace(self, width=width, earlier=earlier, idle=self.idle + int(stuck))
         if self.cuts is not None and (self.listed or last or state.idle or state.width == 0):
+            if self.kindred is not None:
+                parts["kindred"] = self.kindred
             parts["cuts"] = self.cuts
         return state, parts
