@@ -27,16 +27,14 @@ def impact(speed, climb, altitude, wind, mass, azimuth):
 
 
 with pm.Model():
-    means = {name: pm.Normal(f"mean {name}", NOMINAL[name], SCATTER[name]) for name in NOMINAL}
+    means = {name: pm.Normal(f"mean {name}", NOMINAL[name], 0.6 * SCATTER[name]) for name in NOMINAL}
     launch = {name: pm.Normal(name, means[name], SCATTER[name]) for name in NOMINAL}
     miss = impact(**launch) - impact(**{name: pt.constant(x, dtype="float64") for name, x in NOMINAL.items()})
-    pmr.LimitState("overshoot", miss[0] + miss[1] ** 2 / 50 >= 20)  # km beyond the aim, to a curved coast
+    pmr.LimitState("overshoot", miss[0] + miss[1] ** 2 / 50 >= 15)  # km beyond the aim, to a curved coast
 
-    method = pmr.Islands(list(means.values()), particles=50 if args.quick else 200)
-    idata = pm.sample_rare(method=method, draws=100 if args.quick else 250, random_seed=1)
-    spread = pmr.probability_spread(
-        parameters=list(means.values()), draws=10 if args.quick else 200, max_calls=5000, random_seed=1
-    )
+    method = pmr.Islands(list(means.values()), particles=30 if args.quick else 100)
+    idata = pm.sample_rare(method=method, draws=150 if args.quick else 500, random_seed=1)
+    spread = pmr.probability_spread(parameters=list(means.values()), draws=10 if args.quick else 200, random_seed=1)
 
 print(pmr.estimate(idata))
 shifts = pmr.importance(idata).to_dataframe()

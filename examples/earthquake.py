@@ -5,6 +5,7 @@ up: ground acceleration is lognormal about 0.03 g exp(0.8 (m - 5)), and each dam
 fragility with a log standard deviation of 0.5 and the median below. Lines fail on their own, at 0.05.
 """
 
+import argparse
 from importlib.resources import files
 
 import numpy as np
@@ -12,6 +13,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_rare as pmr
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--calls", type=int, default=100_000)
+args = parser.parse_args()
 
 BUS_MEDIAN = 0.9  # g
 PLANT_MEDIANS = np.array([1.0, 0.6, 0.35])  # g, for losing all, 60% or more, and 20% or more of the capacity
@@ -29,7 +34,7 @@ with pm.Model():
         branch_failure=0.05,
         generator_probabilities=pt.diff(pt.concatenate([[0.0], fragility(PLANT_MEDIANS), [1.0]])),
     )
-    idata = pm.sample_rare(grid.blackout(*states) > 50, max_calls=20_000, random_seed=1)
+    idata = pm.sample_rare(grid.blackout(*states) > 50, max_calls=args.calls, random_seed=1)
 
 print(pmr.estimate(idata))
 print(f"Mean magnitude given that over half the load is lost: {float(idata.posterior['magnitude'].mean()):.2f}")

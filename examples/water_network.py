@@ -38,9 +38,8 @@ with pm.Model(coords={"time": times, "terminal": terminals}) as model:
 
 def loads(normals):
     """Return, per point, time and terminal, the use of the most strained link on the best path."""
-    return -pmr.networks.path_margin(graph, -np.tensordot(normals, use, 1), "River", terminals).eval(
-        mode="FAST_COMPILE"
-    )
+    best = pmr.networks.path_margin(graph, -np.tensordot(normals, use, 1), "River", terminals)
+    return -best.eval(mode="FAST_COMPILE")
 
 
 def along_rays(count):

@@ -93,9 +93,8 @@ class AutoStudy(Study):
             self.cuts, listed = finished, finished.unfound < 0.05
             batch, forcing = self._share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
             kindred = finished.kindred(problem.cells)
-            return self._limited(
-                Ladder(batch=batch, rounds=2, cuts=forcing, kindred=kindred, listed=listed), LADDER_SHARE
-            )
+            ladder = Ladder(batch=batch, rounds=2, cuts=forcing, kindred=kindred, listed=listed)
+            return self._limited(ladder, LADDER_SHARE)
         if isinstance(finished, Splitting):
             return self._after_scout(problem, finished)
         if isinstance(finished, DesignSearch):

@@ -167,14 +167,14 @@ class IslandRun(Sized):
         assert self.population is not None and self.estimates is not None
         target, now = world.target, self.population.u[:: self.particles]
         proposal = now.copy()
-        proposal[:, self.outer] = crank_nicolson(now[:, self.outer], self.outer_spread, target.rng)
+        # Moves revert to the islands' mean, where it is clearly not 0, and the ratio corrects for that.
+        centre = now[:, self.outer].mean(axis=0)
+        centre *= centre**2 > 16 / self.size
+        proposal[:, self.outer] = centre + crank_nicolson(now[:, self.outer] - centre, self.outer_spread, target.rng)
+        log_ratio = target.log_weight(now) - target.log_weight(proposal) + (proposal - now)[:, self.outer] @ centre
         # The estimate that a proposal must beat. One above 1 cannot be beaten, and costs no calls.
         with np.errstate(over="ignore"):
-            bar = (
-                self.estimates
-                * target.rng.random(self.size)
-                * np.exp(target.log_weight(now) - target.log_weight(proposal))
-            )
+            bar = self.estimates * target.rng.random(self.size) * np.exp(log_ratio)
         tried = np.flatnonzero(bar < 1)
         population, estimates, won = self.population.copy(), self.estimates.copy(), tried[:0]
         if len(tried):
@@ -233,7 +233,7 @@ class IslandStudy(Study):
     statistic = "conditional_probability"
 
     def effort(self, size: int) -> int:
-        return 10 * size * self.particles
+        return 10 * size * self.particles * max(1, self.parameter_moves)
 
     def largest_block(self, problem: Problem) -> int:
         return self.request.draws
@@ -272,7 +272,7 @@ class Islands(Method):
     parameters: Sequence[Any]
     particles: int = 100
     thresholds: Sequence[float] | None = None
-    moves: int = 1
+    moves: int = 4
 
     _name, _takes_step = "islands", False
 
