@@ -25,6 +25,8 @@ SATURATED = 0.002
 NEGLIGIBLE = 1e-6
 #: Kinds of cut set of which none was found leave no trace in ``unseen``, which is typically this much too low.
 UNDERCOUNT = 3
+#: Among more columns than this, a graded margin has cut sets too long to pare, and is better climbed.
+MOST_GRADED = 2000
 FIRST_CUTS, MOST_CUTS, MOST_KINDRED, MOST_STATES = 8, 400, 100, 200_000_000
 
 
@@ -149,6 +151,8 @@ class CutSearch(Task):
         margin = _margins(target, states) if len(states) else np.zeros(0)
         failed, graded = states[margin <= 0], len(np.unique(margin)) > size / 2
         failures = size - len(states) + len(failed)
+        if graded and len(cells) > MOST_GRADED:
+            return replace(self, done=True)
         if not self.draws and failures < COMMON * size:
             return replace(self, power=self.power * EASING)
         if not self.draws and failures > FIRST_CUTS:  # Paring long cut sets is dear, so look at a few first.
