@@ -10,14 +10,16 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))]
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
+]
 #: For each example, the arguments of its quick form and something that it must print.
 EXAMPLES = {
     "portal_frame": ("", "combined mechanism in"),
     "inspection": ("", "After it"),
     "black_box": ("", "Force given failure"),
     "booster": ("--quick", "mean speed"),
-    "blackout": ("--case case14 --size 55 --calls 4000 --checkpoint run.npz", "generator_state[1]"),
+    "blackout": ("--case case14 --size 55 --calls 4000 --checkpoint run.npz", "birnbaum_se"),
     "earthquake": ("--calls 6000", "Mean magnitude"),
     "resilience": ("--quick", "serve 1250.800"),
     "water_network": ("--quick --plot curves.png", "GBAS is within"),

@@ -90,6 +90,8 @@ if __name__ == "__main__":
     # The cut sets at the two corners give the probability to three digits.
     large = {f"large, q = {q:g}": p.two_terminal_grid(100, q, 2 * q**2 + 4 * q**3) for q in (1e-3, 1e-5, 1e-7)}
     seeds = max(2, args.seeds // 20)
-    table((name, measured(problem, seeds, draws=500, max_calls=30_000)) for name, problem in selected(large, args).items())
+    table(
+        (name, measured(problem, seeds, draws=500, max_calls=30_000)) for name, problem in selected(large, args).items()
+    )
     if selected({"solvers": None}, args):
         table(solvers())

@@ -51,7 +51,7 @@ class Curve:
         right = np.minimum(np.searchsorted(self.threshold, threshold), len(self.threshold) - 1)
         left = np.maximum(right - 1, 0)
         span = self.threshold[right] - self.threshold[left]
-        part = np.clip((threshold - self.threshold[left]) / np.where(span > 0, span, 1), 0, 1)
+        part = np.clip(threshold - self.threshold[left], 0, span) / np.where(span > 0, span, 1)
         probability = self.probability[left] ** (1 - part) * self.probability[right] ** part
         rest = (x[left] * (1 - part) + x[right] * part for x in (self.variance, self.concentration))
         return Curve(threshold, np.where(threshold < self.threshold[0], 0.0, probability), *rest)

@@ -79,7 +79,7 @@ def _with_noise_as_input(lowering: "Lowering", node: Apply, outer: ScanInputs) -
         replace(info, n_seqs=len(noise) + info.n_seqs, n_untraced_sit_sot=len(tensors), n_non_seqs=len(passed)),
     )
     new = loop.make_node(outer.steps, *noise, *sequences, *buffers, *tensors, *outer.lengths, *(x for _, x in passed))
-    values = iter(new.outputs)
+    values = iter(map(sized, new.outputs) if is_constant(outer.steps) and not info.as_while else new.outputs)
     return [next(values) if _is_tensor(out) else out.type() for out in node.outputs]
 
 

@@ -32,7 +32,7 @@ def _number(text: str, decimal: str) -> float | None:
 
 
 def _cell(text: str) -> str:
-    text = unicodedata.normalize("NFC", text).strip().strip("\u200b")
+    text = unicodedata.normalize("NFC", text).replace("\0", "").strip().strip("\u200b")
     return protected[1] if (protected := re.fullmatch(r'="(.*)"', text)) else text  # How spreadsheets keep 007.
 
 

@@ -102,6 +102,7 @@ def plot_importance(source: Any, measure: str | None = None, top: int = 15, ax: 
         ax.text(0, row, " unbounded", va="center")
     ax.set_yticks(rows, [_text(label) for label in table[dim].values])
     names = {"birnbaum": "Birnbaum importance", "shift": "shift given failure, in standard deviations"}
+    ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     ax.set(xlabel=names.get(measure, measure.replace("_", " ")))
     return ax.figure
 

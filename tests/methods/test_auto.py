@@ -90,3 +90,12 @@ def test_a_mixture_draws_what_its_density_says(seed, rest):
 def test_pareto_shape(shape):
     weights = np.sort(stats.genpareto(shape).rvs(3000, random_state=0))
     assert pareto_shape(weights) == pytest.approx(shape, abs=4 * (1 + shape) / np.sqrt(3000))
+
+
+def test_thousands_of_discrete_variables_that_each_add_a_little_go_to_splitting():
+    weights = np.linspace(1, 1.0001, 2500)
+    with pm.Model():
+        load = pmr.blackbox(lambda x: x @ weights, batched=True)(pm.Bernoulli("x", 0.01, shape=2500))
+        result = quietly(load >= 43, draws=500, max_calls=8000, var_names=[])
+    assert_right(result, stats.binom.sf(42, 2500, 0.01))
+    assert "mostly noise" in result.reliability.attrs["reason"]

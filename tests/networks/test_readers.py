@@ -55,6 +55,7 @@ def test_a_legacy_code_page_must_be_named(read):
         lambda text: text.replace("id,", "ID,").replace("from,to,capacity", "Source,Target,Capacity"),
         lambda text: "Grid export, 2024\n\n" + text.replace("\n", ",,\n\n,,,\n"),
         lambda text: text.replace("007", '="007"').replace("1200.25", '"1,200.25"'),
+        lambda text: text.replace("Łódź,7", "Łódź\0,7"),
         lambda text: text + "# checked\n" + text.split("\n")[0],
     ],
 )

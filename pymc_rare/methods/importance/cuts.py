@@ -25,7 +25,7 @@ SATURATED = 0.002
 NEGLIGIBLE = 1e-6
 #: Kinds of cut set of which none was found leave no trace in ``unseen``, which is typically this much too low.
 UNDERCOUNT = 3
-#: Among more columns than this, a graded margin has cut sets too long to pare, and is better climbed.
+#: Among more columns than this, a graded margin has cut sets too long to pare.
 MOST_GRADED = 2000
 FIRST_CUTS, MOST_CUTS, MOST_KINDRED, MOST_STATES = 8, 400, 100, 200_000_000
 
@@ -102,6 +102,7 @@ class CutSearch(Task):
     power: float = 1.0
     draws: int = 0  #: At this power, once failure is common enough.
     failures: int = 0
+    too_wide: bool = False
     cuts: Array = field(default_factory=lambda: np.zeros((0, 0), np.int8))  #: Distinct, as whole states.
     log_probability: Array = field(default_factory=lambda: np.zeros(0))
     log_eased: Array = field(default_factory=lambda: np.zeros(0))
@@ -151,8 +152,8 @@ class CutSearch(Task):
         margin = _margins(target, states) if len(states) else np.zeros(0)
         failed, graded = states[margin <= 0], len(np.unique(margin)) > size / 2
         failures = size - len(states) + len(failed)
-        if graded and len(cells) > MOST_GRADED:
-            return replace(self, done=True)
+        if graded and len(cells) > MOST_GRADED and not self.draws:
+            return replace(self, done=True, too_wide=True)
         if not self.draws and failures < COMMON * size:
             return replace(self, power=self.power * EASING)
         if not self.draws and failures > FIRST_CUTS:  # Paring long cut sets is dear, so look at a few first.
