@@ -79,6 +79,8 @@ def fragility(
     """
     model = arguments.find_model(model)
     variables = find_variables(model, list(at), "The keys of at=", free_only=False)
+    if observed := [x.name for x in variables if x in model.observed_RVs]:
+        raise ValueError(f"{observed[0]} is observed. To vary its data, hold them in a pm.Data and name that in at=.")
     values = {x: np.asarray(value) for x, value in zip(variables, at.values(), strict=True)}
     if len({v.shape[:1] for v in values.values()}) > 1 or any(
         v.ndim != x.ndim + 1 or not len(v) for x, v in values.items()
@@ -133,7 +135,7 @@ def probability_spread(
         check_fraction("level", level),
     )
     event, variables = find_event(model, failure), find_variables(model, parameters, "parameters")
-    fixed, [rng] = held_fixed(model, event, variables, with_data=True), arguments.generators(random_seed, 1)
+    fixed, [rng] = held_fixed(model, event, variables), arguments.generators(random_seed, 1)
     if posterior is None:
         prior = Outputs(model, variables, "Run pm.sample, and pass its result as posterior=.")
         values = dict(zip(variables, prior(rng.standard_normal((draws, prior.dim))), strict=True))

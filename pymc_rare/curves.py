@@ -33,12 +33,17 @@ class _Source:
         method: Any,
         random_seed: Any,
         model: pm.Model | None,
+        is_event: bool = False,
     ) -> None:
         self.model, self.method = arguments.find_model(model), arguments.find_method(method)
         if not isinstance(self.method, MonteCarlo | QuasiMonteCarlo | GBAS):
             raise ValueError("Curves come from 'mc', 'qmc' or 'gbas'. For one rare point of a curve, use sample_rare.")
         variable, name = find_tensor(self.model, tensor)
-        self.outputs = Outputs(self.model, [variable], "Use pm.sample_posterior_predictive on a posterior instead.")
+        self.outputs = Outputs(
+            self.model, [variable], "Use pm.sample_posterior_predictive on a posterior instead.", is_event
+        )
+        for note in self.outputs.notes:
+            warnings.warn(note, ReliabilityWarning, stacklevel=3)
         self.dims = [dims] if isinstance(dims, str) else list(dims or self.model.named_vars_to_dims.get(name, ()))
         if dims is not None and len(self.dims) != variable.ndim:
             raise ValueError(f"dims has {len(self.dims)} names for a tensor with {variable.ndim} axes.")
@@ -107,7 +112,7 @@ def reliability_curves(
         ``reliability`` with its pointwise 95% interval, ``lower`` and ``upper``; for GBAS also ``guaranteed``.
         The attribute ``calls`` counts the draws.
     """
-    source = _Source(failure, dims, method, random_seed, model)
+    source = _Source(failure, dims, method, random_seed, model, is_event=True)
     calls = draws = check_count("draws", draws, 1)
     if isinstance(source.method, GBAS):
         values, calls = _guaranteed(source, source.method, check_count("max_calls", max_calls, 1))
@@ -158,6 +163,12 @@ def _guaranteed(source: _Source, method: GBAS, max_calls: int) -> tuple[dict[str
     return values | {"guaranteed": met}, calls
 
 
+def _smoothed(x: Array, points: Array, least_bandwidth: float) -> Array:
+    if not np.ptp(x):
+        return np.full(len(points), np.nan)
+    return stats.gaussian_kde(x, max(len(x) ** -0.2, least_bandwidth / x.std()))(points)
+
+
 def response_density(
     response: Any,
     *,
@@ -170,8 +181,9 @@ def response_density(
 ) -> xr.DataArray:
     """Return the density of every element of a real tensor along ``value``, by Gaussian kernel density estimation.
 
-    ``grid`` is the values, or how many to spread over the draws' range. An element that does not vary has no
-    density, and is NaN. The other arguments are as for ``reliability_curves``, with one set of ``draws``.
+    ``grid`` is the values, or how many to spread over the draws' range; in that case a density that is
+    narrower than their spacing is widened, so that it keeps its mass. An element that does not vary is NaN.
+    The other arguments are as for ``reliability_curves``, with one set of ``draws``.
     """
     source = _Source(response, dims, method, random_seed, model)
     if isinstance(source.method, GBAS):
@@ -186,7 +198,6 @@ def response_density(
         else np.linspace(sample.min() - pad, sample.max() + pad, check_count("grid", grid, 2))
     )
     columns = sample.reshape(len(sample), -1).T
-    density = np.column_stack(
-        [stats.gaussian_kde(x)(points) if np.ptp(x) else np.full(len(points), np.nan) for x in columns]
-    )
+    least = 0.0 if np.ndim(grid) else 0.6 * (points[1] - points[0])
+    density = np.column_stack([_smoothed(x, points, least) for x in columns])
     return source.labelled({"density": density.reshape(len(points), *sample.shape[1:])}, {"value": points})["density"]

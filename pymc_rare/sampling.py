@@ -19,7 +19,7 @@ from pymc_rare.model.fingerprint import describe
 from pymc_rare.model.parameters import find_variables, held_fixed
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
-from pymc_rare.runtime.checkpoint import Checkpoint
+from pymc_rare.runtime.checkpoint import SEED, Checkpoint
 from pymc_rare.runtime.driver import drive
 from pymc_rare.steps.choosing import find_steps, make_kernel
 
@@ -140,7 +140,7 @@ def run(
     fixed, copies = [], 1
     if isinstance(settings, Islands):
         parameters = find_variables(model, settings.parameters, "parameters")
-        fixed, copies = held_fixed(model, event, parameters, with_data=True), int(settings.particles)
+        fixed, copies = held_fixed(model, event, parameters), int(settings.particles)
     arguments.check_memory(request, 1, copies)
     pilot, *streams = map(Chain, arguments.generators(random_seed, request.chains + 1))
     seed = None if random_seed is None else int(pilot.rng.bit_generator.state["state"]["state"][0])
@@ -150,11 +150,11 @@ def run(
         model, event, reported, smooth=smooth, posterior=posterior, compile_kwargs=compile_kwargs, given=given
     )
     arguments.check_memory(request, problem.dim + problem.idle.dim, copies)
-    shared = (
-        {"outer": np.union1d(problem.informed, np.concatenate([problem.columns.of(rv.name) for rv in fixed]))}
-        if fixed
-        else {}
-    )
+    shared = {}
+    if fixed:
+        tied = [rv for rv in model.free_RVs if np.isin(problem.columns.of(rv.name), problem.informed).any()]
+        fixed = held_fixed(model, event, parameters, tied)
+        shared["outer"] = np.unique(np.concatenate([problem.columns.of(rv.name) for rv in fixed]))
     study = settings._study(request=request, pilot=pilot, chains=streams, kernel=make_kernel(steps, problem), **shared)
     step_names, file = ", ".join(found.name for found in steps), None
     if checkpoint is not None:
@@ -162,7 +162,7 @@ def run(
             "method": settings._name,
             "the method's settings": settings._values(),
             "step": [[found.name, [v.name for v in found.vars], found._size] for found in steps],
-            "the state made from random_seed": seed,
+            SEED: seed,
         }
         columns = [(block.owner, block.normals.type.shape) for block in problem.columns.blocks]
         file = Checkpoint(

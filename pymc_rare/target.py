@@ -30,6 +30,15 @@ class Ledger:
     def spent(self) -> int:
         return max(self.calls, self.visits // HITS_PER_CALL)
 
+    def remember(self, u: Array, margin: Array, costly: bool) -> None:
+        """Renew the probe. For a yes-or-no simulator, take the safe particle that is likeliest to change sides."""
+        rows, highest = np.array([0, margin.argmin()]), margin == margin.max()
+        if highest.all() and self.probe is not None:
+            return
+        if costly and (highest | (margin == margin[rows[1]])).all():
+            rows[0] = np.where(highest, ((u - u[rows[1]]) ** 2).sum(axis=1), np.inf).argmin()
+        self.probe = u[rows], margin[rows]
+
     def charge(self, visits: int, calls: int) -> None:
         self.visits += visits
         self.calls += calls
@@ -169,8 +178,7 @@ class Target:
             )
             ledger.charge(len(v), found.calls)
             if len(v) > 1:
-                rows = np.array([0, found.margin.argmin()])
-                ledger.probe = u[rows], found.margin[rows]
+                ledger.remember(u, found.margin, problem.costly)
             return Population(v, found.score, found.margin, log_weight, found.kept, root)
         assert self.problem.branches is not None and self.calibration is not None
         members = self.problem.branches.group == self.group

@@ -44,6 +44,8 @@ def test_the_spread_over_a_posterior(event):
 
 def test_bad_values_are_refused(event):
     pm.Normal("other")
+    with pytest.raises(ValueError, match="seen is observed"):
+        pmr.fragility(event, at={pm.Normal("seen", observed=1.0): [1.0]})
     with pytest.raises(ValueError, match="does not depend on other"):
         pmr.fragility(event, at={"other": [1.0]})
     with pytest.raises(ValueError, match="same number of values"):

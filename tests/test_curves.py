@@ -43,3 +43,16 @@ def test_what_curves_cannot_do_is_refused(model):
     pm.Normal("y", model["x"], observed=1.0)
     with pytest.raises(ValueError, match="sample_posterior_predictive"):
         pmr.reliability_curves("margin")
+
+
+def test_events_are_read_the_way_sample_rare_reads_them(model):
+    down, verdict = pm.Bernoulli("down", 0.1, shape=2), pmr.blackbox(lambda x: x > 2, batched=True)(model["x"])
+    for event, exact in ((down[0] & down[1], 0.99), (verdict, 0.977), (pm.math.stack([verdict] * 2), 0.977)):
+        assert pmr.reliability_curves(event, random_seed=1)["reliability"].values == pytest.approx(exact, abs=0.006)
+    with pytest.warns(pmr.ReliabilityWarning, match="read as a margin"):
+        pmr.reliability_curves(down)
+
+
+def test_a_narrow_density_keeps_its_mass_on_a_wide_grid(model):
+    density = pmr.response_density(model["x"] * np.array([1e-3, 1]), random_seed=1)
+    assert density.integrate("value").values == pytest.approx(1, abs=0.01)

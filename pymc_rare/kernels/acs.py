@@ -14,8 +14,8 @@ from pymc_rare.kernels.limiting_gaussian import CrankNicolson
 from pymc_rare.population import Population
 from pymc_rare.target import Target
 
-#: The least difference in log variance, among a few components, that earns one a step of its own.
-LEAST_CONTRAST = 1.8
+#: Each component's log variance is raised by at least this, since a step as narrow as the seeds narrows them further.
+SLACK = 3.2
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,6 @@ class ConditionalSampling(CrankNicolson):
         families = max(effective_size(np.bincount(seeds.root - seeds.root.min())), len(seeds) / 10, 2)
         noise = np.sqrt(2 / families * 2 * np.log(1 + len(mean)))
         log_variance = np.minimum(np.log(variance), 0)
-        if len(mean) >= 8:
-            log_variance -= np.median(log_variance)
-        else:  # The widest of a few is itself high by chance, and following such contrasts biases the estimate.
-            log_variance, noise = log_variance - log_variance.max(), max(2 * noise, LEAST_CONTRAST)
-        spread = np.exp(np.where(log_variance < -noise, log_variance, 0) / 2)
+        log_variance -= np.median(log_variance) if len(mean) >= 8 else log_variance.max()
+        spread = np.exp(np.minimum(log_variance + max(noise, SLACK), 0) / 2)
         return replace(kernel, spread=spread)

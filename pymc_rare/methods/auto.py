@@ -255,6 +255,10 @@ class AutoStudy(Study):
         expected = (self.estimate() or self.scout).probability
         return self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, expected=expected))
 
+    @property
+    def has_estimate(self) -> bool:
+        return self.scout is not None or super().has_estimate
+
     def interrupt(self) -> None:
         fit = self.pilot.task
         super().interrupt()

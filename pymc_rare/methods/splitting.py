@@ -310,6 +310,8 @@ class Splitting(Sized):
             lineages = level.count if isinstance(self.start, int) else effective_size(self.start)
             return binomial_interval(0, lineages)[1]
         variance, concentration = lineage_error(self.seeds.root, None, self.start)
+        if concentration > 0.9:  # One family may be stuck, and its falling mass then proves nothing.
+            return self.bound
         upper = float(log_interval(self.mass, variance, concentration)[1])
         return min(self.bound, upper * binomial_interval(0, 1 / concentration)[1])
 

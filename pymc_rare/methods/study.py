@@ -212,10 +212,19 @@ class Study:
         size = int(min(wanted, affordable))
         return size if size >= (1 if cost == 1 else min(50, request.draws / 4)) else 0
 
+    @property
+    def has_estimate(self) -> bool:
+        """Whether any estimate has been finished."""
+        return self.phase == "main" and any(c.run or c.task and c.task.has_estimate for c in self.chains)
+
     def interrupt(self) -> None:
         """Stop where the work stands, and keep what has been learned."""
         self.interrupted = True
         if self.phase == "pilot" and self.pilot.task is not None and not isinstance(self.pilot.task, Calibrating):
             self.chains[0].task = self.pilot.task
+        if self.moves and self.has_estimate:  # Half a climb has no failures yet, and would count as a zero.
+            for chain in self.chains:
+                if chain.task is not None and not chain.task.has_estimate and not isinstance(chain.task, Spreading):
+                    chain.task = None
         for chain in self.chains:
             chain.collect(self.request.draws)

@@ -36,6 +36,11 @@ class Task(ABC):
         """Return the estimate as it stands, for a task that makes one."""
         return None
 
+    @property
+    def has_estimate(self) -> bool:
+        """Whether ``outcome`` rests on finished work only."""
+        return self.done
+
     def mover(self) -> Mover | None:
         """Return the means to move this task's failures, if it has any."""
         return None
@@ -88,6 +93,10 @@ class Blocks(Task):
             last_mover=current.mover() or self.last_mover,
             done=not (sizes and context.room),
         )
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.run is not None
 
     def mover(self) -> Mover | None:
         return self.last_mover

@@ -11,12 +11,12 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array
+from pymc_rare.model.before import Before
 from pymc_rare.model.columns import Columns
-from pymc_rare.model.graphs import cut_loose, is_opaque, kind, operations, substitute, typical
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.graphs import cut_loose, is_opaque, operations, substitute, typical
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
-from pymc_rare.problem import Branches, Calibration, Cells, Evaluation, Problem
+from pymc_rare.problem import Branches, Calibration, Evaluation, Problem
 
 
 @dataclass
@@ -170,43 +170,10 @@ class CompiledProblem(Problem):
         columns = self.columns.of(name)
         return np.searchsorted(self.discrete, columns) if len(columns) else None
 
-    @property
-    def free(self) -> list[str]:
-        return self.graphs.free
-
     @cached_property
-    def _baseline(self) -> tuple[list[str], list[str], Program]:
-        free = {name: self.graphs.variables[name] for name in self.free}
-        free = {name: x for name, x in free.items() if not any(map(is_opaque, operations([x])))}
-        steps = {
-            name: x.owner.inputs[1] for name, x in free.items() if kind(x) == "Transport" and x.owner.op.law is COUNT
-        }
-        return (
-            list(free),
-            list(steps),
-            Program([*self.columns.inputs, *self.idle.inputs], [*free.values(), *steps.values()]),
-        )
-
-    def baseline(self, u: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Return the free variables at these particles, and draws of the chances of their states, if they have few.
-
-        Chances that are constant come once. Others are given the parents, unless data inform the variable itself.
-        """
-        names, tabled, program = self._baseline
-        found = program(self.columns.split(u) + self.idle.split(rng.standard_normal((len(u), self.idle.dim))), len(u))
-        values, chances = dict(zip(names, found, strict=False)), {}
-        for name, steps in zip(tabled, found[len(names) :], strict=True):
-            if steps.shape[-1] >= 127:
-                continue
-            if np.isin(self.columns.of(name), self.informed).any():
-                chances[name] = 1.0 * (values[name][..., None] == np.arange(steps.shape[-1] + 1))
-            else:
-                steps = steps[:1] if (steps == steps[0]).all() else steps
-                table = Cells(np.zeros(0, int), steps.reshape(-1, steps.shape[-1])).probabilities.reshape(
-                    *steps.shape[:-1], -1
-                )
-                chances[name] = np.broadcast_to(table, (len(table), *values[name].shape[1:], table.shape[-1]))
-        return values, chances
+    def before(self) -> Before:
+        free = {name: self.graphs.variables[name] for name in self.graphs.free}
+        return Before(free, self.columns, self.idle, self.informed)
 
     def _differentiated(self, value: Variable, extra: list[Variable]) -> Program | None:
         if any(hasattr(op, "costly") for op in operations([value])):

@@ -15,7 +15,7 @@ from pymc_rare import compat
 from pymc_rare.model.columns import Columns
 from pymc_rare.model.compiled import CompiledProblem, Graphs
 from pymc_rare.model.event_input import not_scalar
-from pymc_rare.model.events import Margins, as_logic, is_binary
+from pymc_rare.model.events import Margins, as_failure
 from pymc_rare.model.fingerprint import structure
 from pymc_rare.model.graphs import is_opaque, kind, rewritten, shape_of, size, substitute, typical
 from pymc_rare.model.laws import COUNT
@@ -135,18 +135,8 @@ def _boolean(event: Variable) -> tuple[Variable, list[str]]:
         if np.prod(shape := shape_of(event)) != 1:
             raise not_scalar(shape)
         event = event.any() if event.type.dtype == "bool" else event.reshape(())
-    if event.type.dtype == "bool":
-        return event, []
-    if (logic := as_logic(event)) is not None:
-        return logic, []
-    if kind(event) == "BlackBox":  # Only its first call shows whether the function returns booleans.
-        value, is_boolean = event.owner.outputs
-        return pt.where(is_boolean, 1 - value, value) <= 0, []
-    note = (
-        "The event holds only 0 and 1 but is not boolean, so it was read as a margin: failure where it is 0. "
-        "To be sure of the direction, pass pt.eq(event, 0) or pt.eq(event, 1)."
-    )
-    return event <= 0, [note] if is_binary(event, {}) else []
+    event, notes = as_failure(event)
+    return event if event.type.dtype == "bool" else event <= 0, notes
 
 
 def _add_score(graphs: Graphs, failure: Variable, scores: Scores, notes: list[str]) -> list[Variable]:

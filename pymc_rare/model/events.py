@@ -230,3 +230,23 @@ def with_strictness(gap: Variable, strict: bool, comparison: Variable) -> Variab
     if all(not x.type.dtype.startswith("float") for x in comparison.owner.inputs):
         return gap + 1.0
     return gap + pt.where(pt.eq(gap, 0), np.float64(TINY), 0.0)
+
+
+def as_failure(event: Variable) -> tuple[Variable, list[str]]:
+    """Return a user's event as booleans or as margins, with a note if it could have been meant another way."""
+    if event.type.dtype == "bool":
+        return event, []
+    if (logic := as_logic(event)) is not None:
+        return logic, []
+    if parts := moved(event):  # Such as a stack of yes-or-no simulators.
+        read = [as_failure(part)[0] for part in parts]
+        if any(new is not old for new, old in zip(read, parts, strict=True)):
+            return move(event, [1.0 - real(x) if x.type.dtype == "bool" else real(x) for x in read]), []
+    if kind(event) == "BlackBox":  # Only its first call shows whether the function returns booleans.
+        value, is_boolean = event.owner.outputs
+        return pt.where(is_boolean, 1 - value, value), []
+    note = (
+        "The event holds only 0 and 1 but is not boolean, so it was read as a margin: failure where it is 0. "
+        "To be sure of the direction, pass pt.eq(event, 0) or pt.eq(event, 1)."
+    )
+    return event, [note] if is_binary(event, {}) else []

@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from importlib.metadata import version
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
 from pymc_rare.arrays import Array
+from pymc_rare.model.blackbox import Function
 
 
 def structure(outputs: Sequence[Variable]) -> tuple[Any, ...]:
@@ -55,6 +58,26 @@ def _digest(parts: Iterable[Any]) -> str:
     return digest.hexdigest()
 
 
+def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
+    """Yield the numbers that one of our own solvers holds, such as its network.
+
+    A user's function is left alone: mending a simulator that has crashed must not cost the checkpoint.
+    """
+    if isinstance(value, bool | int | float) or isinstance(value, np.ndarray | np.number) and value.dtype != object:
+        yield value
+    elif isinstance(value, tuple | list):
+        for part in value:
+            yield from _contents(part, seen)
+    elif isinstance(value, partial):
+        yield from _contents([value.func, *value.args, *value.keywords.values()], seen)
+    elif isinstance(value, MethodType):
+        yield from _contents(value.__self__, seen)
+    elif type(value).__module__.startswith("pymc_rare.") and id(value) not in seen:
+        seen.add(id(value))
+        is_box = isinstance(value, Function)
+        yield from _contents([value.function] if is_box else list(getattr(value, "__dict__", {}).values()), seen)
+
+
 def _portable(outputs: Sequence[Variable]) -> Iterator[Any]:
     """Describe a graph in a way that another process with the same libraries repeats."""
     *nodes, last = structure(outputs)
@@ -62,6 +85,7 @@ def _portable(outputs: Sequence[Variable]) -> Iterator[Any]:
         op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
         settings = [getattr(op, name, None) for name in getattr(op, "__props__", ())]
         yield type(op).__name__, [x for x in settings if " at 0x" not in repr(x)], inputs, made
+        yield from _contents(getattr(op, "function", None), set())
         if isinstance(op, HasInnerGraph):
             yield from _portable(op.inner_outputs)
     yield last

@@ -8,18 +8,23 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.columns import Columns
+from pymc_rare.model.events import as_failure
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.model.variables import ModelLowering
 
 
 class Outputs:
-    """Independent draws of some expressions. ``remedy`` ends the error for a model that cannot give them."""
+    """Independent draws of some expressions. ``remedy`` ends the error for a model that cannot give them.
 
-    def __init__(self, model: pm.Model, outputs: Sequence[Variable], remedy: str) -> None:
+    With ``events`` they are read as ``sample_rare`` reads its event, and ``notes`` holds any doubts.
+    """
+
+    def __init__(self, model: pm.Model, outputs: Sequence[Variable], remedy: str, events: bool = False) -> None:
         with pytensor.config.change_flags(cxx=""):
             lowering = ModelLowering(model)
             lowering.declare(outputs)
-            values = [lowering(x) for x in outputs]
+            read = [as_failure(lowering(x)) if events else (lowering(x), []) for x in outputs]
+        values, self.notes = [value for value, _ in read], [note for _, notes in read for note in notes]
         if lowering.terms or model.observed_RVs or model.potentials:
             raise ValueError(
                 "This needs independent draws of the model, which data, potentials and variables that have only a "

@@ -19,17 +19,21 @@ def find_variables(model: pm.Model, given: Any, role: str, free_only: bool = Tru
     return [allowed[name] for name in dict.fromkeys(names)]
 
 
-def held_fixed(model: pm.Model, event: Variable, parameters: Sequence[Variable], with_data: bool) -> list[Variable]:
+def held_fixed(
+    model: pm.Model, event: Variable, parameters: Sequence[Variable], tied: Sequence[Variable] = ()
+) -> list[Variable]:
     """Return the free variables that must stay fixed with the parameters: their parents, and what data inform.
+
+    ``tied`` are others that cannot be drawn afresh, such as those that have only a density.
 
     If one of those reaches the event by another way, fixing it would change what is being conditioned on.
     """
-    data = [*model.observed_RVs, *model.potentials] if with_data else []
-    fixed = free_ancestors(model, [*parameters, *data])
+    fixed = free_ancestors(model, [*parameters, *tied, *model.observed_RVs, *model.potentials])
     reaching = set(ancestors([event], blockers=[*parameters, *model.observed_RVs]))
     if extra := [rv.name for rv in fixed if rv in reaching and rv not in parameters]:
         raise ValueError(
             f"Add {', '.join(extra)} to the parameters. The event uses that directly, and it is tied to the "
-            "parameters as a parent or by the data, so it cannot be drawn afresh for fixed values of them."
+            "parameters as a parent, by the data or by its density, so it cannot be drawn afresh for fixed values "
+            "of them."
         )
     return fixed

@@ -14,21 +14,29 @@ DRAWS, MOST_NUMBERS = 1000, 1_000_000
 THRESHOLDS_PER_DECADE, MOST_THRESHOLDS = 2, 24
 
 
-def baseline_groups(study: Study, problem: CompiledProblem, pooled: Run, label: Labeller) -> dict[str, xr.Dataset]:
-    """Make ``baseline``, and for Bernoulli and Categorical variables ``states`` and ``states_by_threshold``."""
-    if not problem.free:
+def baseline_groups(
+    study: Study, problem: CompiledProblem, pooled: Run, draws: list[Array], label: Labeller
+) -> dict[str, xr.Dataset]:
+    """Make ``baseline`` and ``scores``, and for discrete components ``states`` and ``states_by_threshold``."""
+    if not problem.graphs.free:
         return {}
     rng, count = study.pilot.rng, int(np.clip(MOST_NUMBERS // (problem.dim + problem.idle.dim), 200, DRAWS))
     kept = [chain.ledger.posterior for chain in (study.pilot, *study.chains) if chain.ledger.posterior is not None]
     if len(problem.informed) and not kept:
         return {}
     informed = rng.permutation(np.concatenate(kept))[:count] if kept else np.zeros((count, 0))
-    u = rng.standard_normal((len(informed), problem.dim))
+    u = rng.standard_normal((len(informed), problem.dim + problem.idle.dim))
     u[:, problem.informed] = informed
-    values, chances = problem.baseline(u, rng)
+    values = problem.before.values(u)
+    chances = problem.before.chances(u, values, rng)
     groups = {
         "baseline": label({name: x[None] for name, x in values.items()}, {"chain": [0], "draw": np.arange(len(u))})
     }
+    if scored := problem.before.score_columns(u, values):
+        mean = np.mean([x.mean(axis=0) for x in draws], axis=0)
+        squares = np.mean([np.einsum("ij,ij->j", x, x) / len(x) for x in draws], axis=0)
+        moments = np.stack([mean, np.sqrt(np.maximum(squares - mean**2, 0))])
+        groups["scores"] = label({name: moments[:, own] for name, own in scored.items()}, {"moment": ["mean", "sd"]})
     if chances:
         table = {name: np.stack([p.mean(axis=0), p.std(axis=0) / np.sqrt(len(p))]) for name, p in chances.items()}
         groups["states"] = label(table, {"statistic": ["probability", "standard_error"]}, "state")

@@ -39,7 +39,7 @@ def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method
     groups["reliability"].attrs.update(method=method._name, settings=json.dumps(method._values()), step=step)
     groups["levels"] = _levels(runs, pooled)
     if draws:
-        groups |= baseline_groups(study, problem, pooled, label)
+        groups |= baseline_groups(study, problem, pooled, [p.u for p in draws.values()], label)
     if draws and study.statistic:
         groups["sample_stats"][study.statistic] = (
             ("chain", "draw"),

@@ -1,5 +1,6 @@
 """Which components and which variables matter, from the draws that a result already holds."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any
@@ -10,6 +11,7 @@ from scipy import sparse, special
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, effective_size
+from pymc_rare.results.diagnostics import ReliabilityWarning
 from pymc_rare.results.format import read
 
 
@@ -52,10 +54,10 @@ def _birnbaum(
     return value, np.hypot(sampling, value * cov)
 
 
-def _failed_states(name: str, before: Array, chosen: Any) -> Array:
+def _failed_states(name: str, before: Array, possible: Array, chosen: Any) -> Array:
     """Mark, per component, the states that count as failed: by default its least likely possible one."""
     if chosen is None:
-        return np.arange(before.shape[1]) == np.where(before > 0, before, np.inf).argmin(axis=1)[:, None]
+        return np.arange(before.shape[1]) == np.where(possible, before, np.inf).argmin(axis=1)[:, None]
     states = np.atleast_1d(chosen)
     if not len(states) or not np.isin(states, np.arange(before.shape[1])).all():
         raise ValueError(f"The states of {name} are 0 to {before.shape[1] - 1}; failed= gives {chosen!r}.")
@@ -68,15 +70,23 @@ def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, 
     ladder = read(idata, "states_by_threshold") if compat.has_group(idata, "states_by_threshold") else None
     for name, table in read(idata, "states").items():
         chances, errors = table.values.reshape(2, -1, table.shape[-1])
-        marked = _failed_states(str(name), chances, failed.get(str(name)))
+        states, possible = flat_draws(posterior[name]), chances > 0
+        possible[np.arange(len(chances)), states] = True
+        marked = _failed_states(str(name), chances, possible, failed.get(str(name)))
+        varies = (possible & marked).any(axis=1) & (possible & ~marked).any(axis=1)
         before, before_se, rest = (
             (chances * marked).sum(1),
             (errors * marked).sum(1),
             (chances * ~marked).sum(1),
         )
-        given, given_se = lineages.mean(marked[np.arange(len(marked)), flat_draws(posterior[name])].astype("f4"))
+        given, given_se = lineages.mean(marked[np.arange(len(marked)), states].astype("f4"))
+        if (unknown := varies & (before * rest == 0)).any():
+            labels = ", ".join(np.array(elements(table, table.dims[1:-1]))[unknown][:5])
+            message = f"A state of {labels} is too rare before failure to measure. Rank by failed_given_failure."
+            warnings.warn(message, ReliabilityWarning, stacklevel=3)
+            before = np.where(unknown, np.nan, before)
         # A rare state that no draw has is not known to be absent.
-        given_se = np.maximum(given_se, np.sqrt(np.minimum(before * rest, 1 / lineages.effective) / lineages.effective))
+        given_se = np.maximum(given_se, 1 / lineages.effective)
         with np.errstate(divide="ignore", invalid="ignore"):
             birnbaum, birnbaum_se = _birnbaum(probability, cov, given, given_se, before, before_se)
             achievement, reduction = given / before, rest / (1 - given)
@@ -102,7 +112,7 @@ def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, 
                     else chances + 0 * mass[..., None]
                 )
                 share = (shares * marked).sum(axis=-1)
-                share_se = np.sqrt(np.maximum(share * (1 - share), before * rest) / count)
+                share_se = np.sqrt(np.maximum(share * (1 - share), np.maximum(before * rest, 1 / count)) / count)
                 more, more_se = _birnbaum(mass, count**-0.5, share, share_se, before, before_se)
                 curve, curve_se = np.concatenate([curve, more]), np.concatenate([curve_se, more_se])
                 thresholds = np.append(0.0, ladder["threshold"].values)
@@ -115,7 +125,7 @@ def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, 
             "position": ("component", np.arange(len(before))),
             "failed_states": ("component", [",".join(map(str, np.flatnonzero(row))) for row in marked]),
         }
-        yield xr.Dataset(variables, coords).isel(component=(before > 0) & (rest > 0))
+        yield xr.Dataset(variables, coords).isel(component=varies)
 
 
 def normal_scores(x: Array, before: Array) -> Array:
@@ -134,7 +144,16 @@ def normal_scores(x: Array, before: Array) -> Array:
 
 def _shifts(idata: compat.Result, lineages: _Lineages, skip: set[Any]) -> Iterator[xr.Dataset]:
     posterior = read(idata, "posterior")
+    exact = read(idata, "scores") if compat.has_group(idata, "scores") else {}
     for name, array in read(idata, "baseline").items():
+        if name in exact:
+            mean, width = exact[name].values.reshape(2, -1)
+            error = np.sqrt(1.5 / lineages.effective) * np.maximum(width, 0.1)
+            columns = {"shift": np.hypot(mean, width - 1), "shift_se": error, "mean_shift": mean}
+            yield xr.Dataset(
+                {key: ("input", x) for key, x in columns.items()}, {"input": elements(array, array.dims[2:])}
+            )
+            continue
         before, after = flat_draws(array).astype(float), flat_draws(posterior[name]).astype(float)
         varies = np.flatnonzero(np.ptp(before, axis=0) + np.ptp(after, axis=0) > 0)
         if name in skip or not len(varies):
@@ -143,9 +162,11 @@ def _shifts(idata: compat.Result, lineages: _Lineages, skip: set[Any]) -> Iterat
         (mean, mean_se), width = lineages.mean(z), z.std(axis=0)
         width_se = lineages.mean((z - mean) ** 2)[1] / (2 * np.maximum(width, 1e-9))
         mean -= own.mean(axis=0)
+        # Beyond the baseline's draws a score is extrapolated, and may be off by about half of how far.
+        doubt = np.maximum(np.abs(z) - np.abs(own).max(axis=0) + 0.5, 0).mean(axis=0) / 2
         variables = {
             "shift": np.hypot(mean, width - own.std(axis=0)),
-            "shift_se": np.sqrt(mean_se**2 + width_se**2 + (1.5 + mean**2 / 2) / len(before)),
+            "shift_se": np.sqrt(mean_se**2 + width_se**2 + doubt**2 + (1.5 + mean**2 / 2) / len(before)),
             "mean_shift": mean,
         }
         labels = np.array(elements(array, array.dims[2:]))[varies]

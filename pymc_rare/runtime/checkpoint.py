@@ -9,6 +9,7 @@ import glob
 import json
 import os
 import tempfile
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from pymc_rare.problem import Problem
 from pymc_rare.runtime.codec import Encoder, decode
 
 CHECKPOINT_VERSION = 1
+SEED = "the state made from random_seed"
 
 
 def _refusal(path: Path, reason: str) -> ValueError:
@@ -57,17 +59,24 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any], model: Mapping[str, Any]) -> None:
-        self.path = Path(path).expanduser()
+        self.path = Path(path).expanduser().resolve()  # A simulator may change the working directory.
+        self._failing = False
         self.header = json.loads(json.dumps({"version": CHECKPOINT_VERSION, "settings": settings, "model": model}))
 
     def resume(self, fresh: Study, problem: Problem) -> Study:
         """Return the saved study if there is one, and otherwise start the file with the fresh one."""
+        if len(problem.informed):
+            points = 0.3 * np.sin(np.arange(2.0 * problem.dim)).reshape(2, -1)
+            self.header["log_weight"] = problem.log_weight(points, {}).tolist()
         if not self.path.exists():
-            self.save(fresh)
+            self._write(fresh)
             return fresh
         header, study = read_checkpoint(self.path)
         for name, saved in header["settings"].items():
-            if saved != (given := self.header["settings"].get(name, saved)) and not _extends(given, saved):
+            given = self.header["settings"].get(name, saved)
+            if name == SEED and given not in (None, saved):
+                raise _refusal(self.path, "was made with another random_seed; random_seed=None goes on with its own")
+            if name != SEED and saved != given and not _extends(given, saved):
                 raise _refusal(self.path, f"was made with other settings: {name} was {saved}, and is now {given}")
         theirs, ours = header["model"], self.header["model"]
         for part in ("variables", "data", *(["graph"] if theirs["versions"] == ours["versions"] else [])):
@@ -77,11 +86,25 @@ class Checkpoint:
                 )
         # No digest sees into a simulator, so two particles that it has answered are put to it again.
         probe = next((c.ledger.probe for c in (*study.chains, study.pilot) if c.ledger.probe), None)
-        if probe and not np.allclose(problem.evaluate_plain(probe[0], {}).margin, probe[1], rtol=1e-6, atol=1e-9):
+        if probe and not _close(problem.evaluate_plain(probe[0], {}).margin, probe[1]):
             raise _refusal(self.path, "was made with another model: the limit state now gives other values")
+        if not _close(self.header.get("log_weight", []), header.get("log_weight", [])):
+            raise _refusal(self.path, "was made with another model: the likelihood now gives other values")
+        self.header["settings"][SEED] = header["settings"][SEED]
         return study
 
     def save(self, study: Study) -> None:
+        """Save if the disk allows. If not, the work in memory is worth more than stopping."""
+        try:
+            self._write(study)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                message = f"The checkpoint {self.path} could not be updated ({error}). Each stage will try again."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._failing = True
+
+    def _write(self, study: Study) -> None:
         """Replace the file in one step, so that it is whole whenever the process dies."""
         encoder = Encoder()
         header = json.dumps(self.header | {"study": encoder(study)}).encode()
@@ -94,6 +117,12 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
         os.replace(file.name, self.path)
+
+
+def _close(new: Any, old: Any) -> bool:
+    """Compare up to rounding, whatever the units."""
+    scale = np.abs(old)[np.abs(old) < 1e300].max(initial=0)
+    return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-7, atol=1e-9 * scale, equal_nan=True)
 
 
 def _extends(given: Any, saved: Any) -> bool:

@@ -47,7 +47,8 @@ def _call(key: str, payload: bytes | None, parent: int, job: Callable[..., Any],
 
 
 def _start_worker(key: str, payload: bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
+    # The parent decides what Ctrl-C means. SIG_IGN would be passed on to any program that a simulator starts.
+    signal.signal(signal.SIGINT, lambda *_: None)
     SPREAD.set(None)  # A fork inherits the parent's.
     _problems[key] = cloudpickle.loads(payload)
 

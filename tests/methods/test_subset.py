@@ -69,8 +69,9 @@ def test_pooled_roots_give_the_sample_variance(blocks):
     assert pooled.cov == pytest.approx(stats.sem(counts) / counts.mean(), abs=1e-7)
 
 
-def test_tuning_steps_per_component_adds_no_bias_in_a_corner():
+@pytest.mark.parametrize("columns", [4, 12])
+def test_tuning_steps_per_component_adds_no_bias_in_a_corner(columns):
     with pm.Model():
-        margin = pm.Normal("x", 2.5, shape=4).max()
-        runs = [quietly(margin, method="subset", random_seed=seed, var_names=[]) for seed in range(120)]
-    assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(2.5) ** 4)
+        margin = pm.Normal("x", 3, shape=columns)[:3].max()
+        runs = [quietly(margin, method="subset", draws=500, random_seed=seed, var_names=[]) for seed in range(100)]
+    assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(3) ** 3)

@@ -102,7 +102,8 @@ def test_branches_in_other_units_and_shapes_all_count(method):
             target_cov=0.07,
         )
         assert_right(result, 4 * sf(5))
-        assert_right(sample((stress > 3e8) & (crack > 3e-4) & (heavy > np.exp(9)), method=method), sf(3) ** 3, 0.4)
+        every = (stress > 3e8) & (crack > 3e-4) & (heavy > np.exp(9))
+        assert_right(sample(every, method=method, target_cov=0.15), sf(3) ** 3)
     assert float((result["posterior"]["heavy"] > np.exp(15)).mean()) == pytest.approx(0.25, abs=0.12)
 
 

@@ -7,7 +7,7 @@ import problems
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import sample
+from helpers import quietly, sample
 
 import pymc_rare as pmr
 
@@ -95,3 +95,26 @@ def test_every_plot_draws_on_a_given_axes_and_keeps_labels_as_text(mixed):
 def test_text_in_an_estimate_is_escaped_in_html():
     shown = pmr.Estimate(0.1, (0.0, 1.0), 0.1, 1.0, 1, True, "<script>")._repr_html_()
     assert "<script>" not in shown and "&lt;script&gt;" in shown
+
+
+def test_a_rare_common_cause_counts_in_a_components_probability():
+    with pm.Model():
+        down = pm.Bernoulli("down", pt.where(pm.Bernoulli("shock", 1e-4), 0.9, 1e-5), shape=2)
+        table = pmr.importance(sample(pt.all(down))).sel(component="down[0]")
+    assert abs(table["failed_before"] - 1e-4) < 4 * table["failed_before_se"] < 1e-4
+    assert abs(table["birnbaum"] - 0.81) < 4 * table["birnbaum_se"] < 1
+
+
+def test_shifts_do_not_depend_on_how_a_variable_is_written():
+    with pm.Model():
+        table = pmr.importance(sample(1.2 * pm.Normal("a") + pt.log(pm.LogNormal("b")) > 10))
+    assert table["mean_shift"].sel(input=["a", "b"]).values == pytest.approx([5.03, 4.19], abs=0.1)
+
+
+def test_a_component_too_rare_to_count_before_failure_is_kept_with_a_warning():
+    with pm.Model():
+        down = pm.Bernoulli("down", [1e-5, 0.05])
+        pm.Normal("reading", down, observed=[0.3, 0.3])
+        result = quietly((down[0] > 0) | (pm.Normal("x") + down[1] > 6))
+    with pytest.warns(pmr.ReliabilityWarning, match=r"down\[0\] is too rare"):
+        assert pmr.importance(result)["failed_given_failure"].sel(component="down[0]") > 0.9

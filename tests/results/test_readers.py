@@ -29,7 +29,7 @@ def result(model, request):
 
 def test_groups(result):
     assert type(result).__name__ == ("DataTree" if PYMC6 else "InferenceData")
-    assert set(result) == {"posterior", "sample_stats", "reliability", "levels", "baseline"}
+    assert set(result) == {"posterior", "sample_stats", "reliability", "levels", "baseline", "scores"}
     assert set(result["posterior"].data_vars) == {"x", "total", "next", "margin"}
     assert set(result["sample_stats"].data_vars) == {"margin", "lineage"}
     assert result["reliability"].attrs["format_version"] == 1

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import arviz as az
+import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
@@ -138,3 +139,58 @@ def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
 def test_a_bad_path_is_refused_before_any_work(tmp_path):
     with pm.Model(), pytest.raises(ValueError, match="folder that exists"):
         sample(pm.Normal("x") > 3, checkpoint=tmp_path / "missing" / "run.npz")
+
+
+@pytest.mark.parametrize("changed", ["likelihood", "terminals", "grid", "verdict", "tiny units"])
+def test_changes_inside_solvers_and_simulators_are_refused(changed, tmp_path):
+    def call(k):
+        with pm.Model():
+            x, settings = pm.Normal("x"), {"draws": 300}
+            if changed == "likelihood":
+                pm.Normal("y", pmr.blackbox(lambda x: x + k, batched=True)(x), observed=1.0)
+                event = x > 3
+            elif changed == "terminals":
+                up = pm.Bernoulli("up", 0.99, shape=24)
+                event = pmr.networks.disconnected(nx.grid_2d_graph(4, 4), up, terminals=[(0, 0), (3, 3 * k)])
+            elif changed == "grid":
+                up = pm.Bernoulli("up", 0.99, shape=2)
+                network = pmr.networks.Restoration(nx.path_graph(3), [5, 5 + k], {0: 2}, {2: 2}, planner="greedy")
+                event = network.served(up, 1)[0] < 1
+            elif changed == "verdict":
+                event = pmr.blackbox(lambda x: x > 3 - k, batched=True)(x)
+                settings = {"method": "mc", "max_calls": 20_000}
+            else:
+                event = pmr.blackbox(lambda x: 1e-12 * (3 - k - x), batched=True)(x)
+            return quietly(event, checkpoint=tmp_path / "run.npz", **settings)
+
+    assert_same(call(0), call(0))
+    with pytest.raises(ValueError, match="another model"):
+        call(1)
+
+
+def test_no_seed_resumes_and_the_path_stays_put_when_the_simulator_moves(tmp_path, monkeypatch):
+    (tmp_path / "case").mkdir()
+    monkeypatch.chdir(tmp_path)
+    first = run(lambda x: os.chdir(tmp_path / "case") or 4 - x, checkpoint="run.npz")
+    assert_same(run(rest := Simulator(), checkpoint=tmp_path / "run.npz", random_seed=None), first)
+    assert rest.rows <= 2
+
+
+def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    expected = run(Simulator())
+    with pytest.warns(RuntimeWarning, match="could not be updated"):
+        result = run(lambda x: monkeypatch.setattr(os, "fsync", full) or 4 - x, checkpoint=tmp_path / "run.npz")
+    assert_same(result, expected)
+
+
+def test_an_interrupt_in_a_later_round_keeps_the_finished_estimate():
+    first = Simulator()
+    run(first, method="subset", chains=1, draws=1000)
+    result = run(
+        Simulator(first.batches + 5, KeyboardInterrupt), method="subset", chains=1, draws=1000, target_cov=0.03
+    )
+    found = pmr.estimate(result)
+    assert not found.converged and abs(np.log(found.probability / stats.norm.sf(4 / np.sqrt(2)))) < 4 * found.cov < 2
