@@ -37,6 +37,6 @@ class ConditionalSampling(CrankNicolson):
         families = max(effective_size(np.bincount(seeds.root - seeds.root.min())), len(seeds) / 10, 2)
         noise = np.sqrt(2 / families * 2 * np.log(1 + len(mean)))
         log_variance = np.minimum(np.log(variance), 0)
-        log_variance -= np.median(log_variance) if len(mean) >= 8 else log_variance.max()
+        log_variance -= np.sort(log_variance)[len(mean) // 2] if len(mean) >= 8 else log_variance.max()
         spread = np.exp(np.minimum(log_variance + max(noise, SLACK), 0) / 2)
         return replace(kernel, spread=spread)

@@ -26,25 +26,31 @@ class Curve:
         """Build the curve of weighted particles, given the roots' starting shares or their number."""
         order = np.argsort(margin)
         margin, weight, group = margin[order], weight[order], root[order] % GROUPS
-        total = np.cumsum(weight)
+        padded = np.zeros(len(weight) + 1)
+        total = np.cumsum(weight, out=padded[1:])
+        del order
         grid = margin[np.minimum(np.searchsorted(total, _levels(total)), len(margin) - 1)]
         grid = np.unique(np.append(grid[np.isfinite(grid)], 0.0))
         ends, starts = np.searchsorted(margin, grid, "right"), np.searchsorted(margin, grid, "left")
         # A point just under each value that carries real mass keeps the steps of a discrete margin sharp.
-        padded = np.append(0.0, total)
         atoms = (ends - starts > 20) & (padded[starts] < 0.9 * padded[ends])
         grid = np.unique(np.append(grid, np.nextafter(grid[atoms], -np.inf)))
         ends = np.searchsorted(margin, grid, "right")
-        row = np.repeat(np.arange(len(grid)), np.diff(ends, prepend=0))
-        sums = np.bincount(row * GROUPS + group[: len(row)], weight[: len(row)], len(grid) * GROUPS)
-        sums = np.cumsum(sums.reshape(len(grid), GROUPS), axis=0)
+        cell = np.repeat(np.arange(len(grid)) * GROUPS, np.diff(ends, prepend=0))
+        cell += group[: len(cell)]
+        shares = (
+            np.bincount(cell, weight[: len(cell)], len(grid) * GROUPS).astype(float, copy=False).reshape(-1, GROUPS)
+        )
         probability = padded[ends]
-        shares = sums / np.where(probability > 0, probability, 1)[:, None]
+        np.cumsum(shares, axis=0, out=shares)
+        shares /= np.where(probability > 0, probability, 1)[:, None]
         if isinstance(start, int):
             base = (start // GROUPS + (np.arange(GROUPS) < start % GROUPS)) / start
         else:
             base = np.bincount(np.arange(len(start)) % GROUPS, start, GROUPS)
-        return cls(grid, probability, ((shares - base) ** 2).sum(axis=1), (shares**2).sum(axis=1))
+        concentration = np.einsum("ij,ij->i", shares, shares)
+        shares -= base
+        return cls(grid, probability, np.einsum("ij,ij->i", shares, shares), concentration)
 
     def at(self, threshold: Array) -> "Curve":
         """Interpolate, on the log scale of probability."""

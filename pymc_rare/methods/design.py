@@ -152,9 +152,9 @@ class DesignSearch(Task):
             moving = moving[~settled[moving]]
         v, normals = v[settled][: target.room], normals[settled][: target.room]
         if branch is not None and len(v):  # The design point of a branch need not be one of the event.
-            beyond: Array = v.copy()
-            beyond[:, columns] += max(2 * self.tolerance, self.distinct) * normals
-            fails = slopes.value(beyond) <= 0
+            past = v.copy()
+            past[:, columns] += max(2 * self.tolerance, self.distinct) * normals
+            fails = slopes.value(past) <= 0
             v, normals = v[fails], normals[fails]
         return replace(self, gradients=gradients, settled=len(v) / len(starts))._with(target, v, normals)
 

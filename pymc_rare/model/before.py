@@ -40,6 +40,7 @@ class Before:
             and np.array_equal(own, columns.read_by([x]))
             and not np.isin(own, informed).any()
         }
+        self.independent = not len(self.causes) and not len(informed) and set(free) <= {*self._own, *self.steps}
 
     def _split(self, u: Array) -> list[Array]:
         return self.columns.split(u) + self.idle.split(u[:, self.columns.dim :])

@@ -9,8 +9,8 @@ from pymc_rare.methods.study import Study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.results.labels import Labeller
 
-#: The number of baseline draws, and the most numbers that they may hold.
-DRAWS, MOST_NUMBERS = 1000, 1_000_000
+#: The number of baseline draws, and the most numbers that they may hold: fewer if only plots need them.
+DRAWS, MOST_NUMBERS, FOR_PLOTS = 1000, 1_000_000, 20_000
 THRESHOLDS_PER_DECADE, MOST_THRESHOLDS = 2, 24
 
 
@@ -20,7 +20,8 @@ def baseline_groups(
     """Make ``baseline`` and ``scores``, and for discrete components ``states`` and ``states_by_threshold``."""
     if not problem.graphs.free:
         return {}
-    rng, count = study.pilot.rng, int(np.clip(MOST_NUMBERS // (problem.dim + problem.idle.dim), 200, DRAWS))
+    numbers = FOR_PLOTS if problem.before.independent else MOST_NUMBERS
+    rng, count = study.pilot.rng, int(np.clip(numbers // (problem.dim + problem.idle.dim), 200, DRAWS))
     kept = [chain.ledger.posterior for chain in (study.pilot, *study.chains) if chain.ledger.posterior is not None]
     if len(problem.informed) and not kept:
         return {}

@@ -65,7 +65,7 @@ def _draws(
     """Make the posterior and its statistics. A chain that reached no failure has no place in them."""
     if draws:
         parts = [problem.report(particles.u, particles.kept, rng) for particles in draws.values()]
-        values = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+        values = {name: _stacked([part[name] for part in parts]) for name in parts[0]}
         stats = {
             "margin": np.stack([p.margin for p in draws.values()]),
             "lineage": np.stack([p.root for p in draws.values()]),
@@ -76,6 +76,11 @@ def _draws(
     leading = {"chain": np.array(list(draws) or range(chains)), "draw": np.arange(stats["margin"].shape[1])}
     stats_group = dataset({name: (tuple(leading), value) for name, value in stats.items()}, leading)
     return {"posterior": label(values, leading), "sample_stats": stats_group}
+
+
+def _stacked(parts: list[Array]) -> Array:
+    """Stack the chains, without a copy if there is one and it is a plain array."""
+    return np.require(parts[0], requirements=["C", "W"])[None] if len(parts) == 1 else np.stack(parts)
 
 
 def _design(

@@ -29,7 +29,7 @@ class ReliabilityWarning(UserWarning):
 
 def _progress(group: xr.Dataset) -> Iterator[str]:
     stop, calls = _STOPS.get(group.attrs["stop"], ""), int(group["calls"])
-    if group["probability"] == 0:
+    if float(group["probability"]) == 0:
         yield (
             f"No failure was reached in {calls:,} calls{': ' + stop if stop else ''}. That does not show that the "
             f"probability is 0; it is probably below {float(group['interval'][1]):.2g}. Check that the event is "
@@ -40,7 +40,7 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
         yield f"The run ended early because {stop}, so the estimate is rough. Allow more calls, or lower draws."
     if missed := int(group["missed_chains"]):
         yield f"{missed} of {group.sizes['chain']} chains reached no failure. Raise draws or max_calls."
-    if group["cov"] > group.attrs["target_cov"]:
+    if float(group["cov"]) > group.attrs["target_cov"]:
         yield (
             f"The coefficient of variation is {float(group['cov']):.3g} after {calls:,} calls, above the target of "
             f"{group.attrs['target_cov']:.3g}. Raise max_calls."
@@ -48,7 +48,7 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
 
 
 def _error_bar(group: xr.Dataset) -> Iterator[str]:
-    if 0 < group["lineages"] < FEWEST_LINEAGES:
+    if 0 < float(group["lineages"]) < FEWEST_LINEAGES:
         yield (
             f"The estimate rests on about {float(group['lineages']):.1f} independent lineages, too few for its "
             "error bar to be reliable. Raise draws, or set target_cov."
@@ -85,7 +85,8 @@ def diagnose(idata: compat.Result) -> list[str]:
     """Return the findings about a result of ``sample_rare``: an empty list when nothing is wrong."""
     group = read(idata, "reliability")
     # A Gibbs sweep counts only the redraws that would change a state, and most of those must fail.
-    mixing = _mixing(read(idata, "levels")) if group["probability"] > 0 and group.attrs["step"] != "gibbs" else ()
+    moved = float(group["probability"]) > 0 and group.attrs["step"] != "gibbs"
+    mixing = _mixing(read(idata, "levels")) if moved else ()
     return [
         *_progress(group),
         *_error_bar(group),

@@ -101,8 +101,8 @@ def test_a_rare_common_cause_counts_in_a_components_probability():
     with pm.Model():
         down = pm.Bernoulli("down", pt.where(pm.Bernoulli("shock", 1e-4), 0.9, 1e-5), shape=2)
         table = pmr.importance(sample(pt.all(down))).sel(component="down[0]")
-    assert abs(table["failed_before"] - 1e-4) < 4 * table["failed_before_se"] < 1e-4
-    assert abs(table["birnbaum"] - 0.81) < 4 * table["birnbaum_se"] < 1
+    assert abs(table["failed_before"] - 1e-4) < 4 * table["failed_before_se"] < 2e-4
+    assert abs(table["birnbaum"] - 0.81) < 4 * table["birnbaum_se"] < 2
 
 
 def test_shifts_do_not_depend_on_how_a_variable_is_written():

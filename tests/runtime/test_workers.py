@@ -20,7 +20,7 @@ def slow_run(log, dies=None, **kwargs):
 
     def margin(x):
         (log / str(os.getpid())).touch()
-        if dies and os.getpid() != parent and len(list(log.iterdir())) > 2 and not dies.exists():
+        if dies and os.getpid() != parent and not dies.exists():
             dies.touch()
             os._exit(1)
         time.sleep(0.001 * len(x))
