@@ -68,7 +68,7 @@ def test_first_passage_of_a_process_matches_quadrature(process, barrier, rho):
 @pytest.mark.parametrize(("process", "barrier", "rho"), [(walk, 20, 1), (autoregression, 10, 0.8)])
 def test_an_early_first_passage_time_is_reached_far_in_the_tail(process, barrier, rho):
     with pm.Model():
-        result = sample(paths.first_passage_time(process(30), barrier) <= 9)
+        result = sample(paths.first_passage_time(process(30), barrier) <= 9, target_cov=0.09)
     assert_right(result, passage_probability(10, barrier, rho), cov=0.1)
 
 

@@ -212,7 +212,10 @@ class AutoStudy(Study):
         if not isinstance(fit, Ladder):
             return UNEXPLAINED
         too_flat_for_splitting = fit.idle > 0 and not problem.smoothed
-        return np.inf if too_flat_for_splitting else np.sqrt(splitting_inefficiency(probability) / max(self.left, 1))
+        if too_flat_for_splitting:
+            return np.inf
+        splitting = np.sqrt(splitting_inefficiency(probability) / max(min(self.left, self.planned), 1))
+        return min(splitting, 0.7 * (self.request.target_cov or np.inf))  # More draws do not shrink the allowance.
 
     def _unexplained(self, problem: Problem, fit: Fit, probability: float) -> float:
         """Estimate the share of the probability in modes that the proposal lacks, from draws that it never saw."""

@@ -21,8 +21,9 @@ from pymc_rare.problem import Calibration, Problem
 from pymc_rare.target import Context, Target
 
 PARTICLES, KNOTS = 100, 48
-#: A branch that is this much less likely than the likeliest so far, or than 1, is followed no further.
-DEPTH, DEEPEST = 1e-8, 1e-30
+#: A branch that is this much less likely than the likeliest so far is followed no further, within two limits.
+#: The likeliest may only count together with others, so it can be far likelier than the event.
+DEPTH, DEEPEST, SHALLOWEST = 1e-8, 1e-30, 1e-15
 
 
 def uncalibrated(problem: Problem) -> Calibration | None:
@@ -63,7 +64,7 @@ class Calibrating(Task):
             return replace(
                 self._with_units(context), measured=True, done=not (branches.alternatives and branches.rivals)
             )
-        floor = max(DEEPEST, DEPTH * self.likeliest)
+        floor = np.clip(DEPTH * self.likeliest, DEEPEST, SHALLOWEST)
         run = self.run or Splitting(
             size=PARTICLES,
             schedule=Adaptive(p0=0.15, tol=0.4, floor=floor, effort=4),
