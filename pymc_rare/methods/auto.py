@@ -41,6 +41,8 @@ FEWEST_EFFECTIVE = 12
 FEW_COLUMNS = 2
 #: The most that the checks for missed modes may find unaccounted for.
 UNEXPLAINED = 0.03
+#: After a ladder, splitting would have to start afresh with what is left, so it must look this much better.
+LADDER_SLACK = 4
 
 
 def splitting_inefficiency(probability: float) -> float:
@@ -186,8 +188,7 @@ class AutoStudy(Study):
             return
         probability = float(np.mean([trial.probability for trial in trials]))
         variance, effective = trials[-1].variance, sum(trial.effective for trial in trials)
-        # After a ladder, splitting would have to start afresh with what is left, so it must be clearly better.
-        slack = 4 if isinstance(fit, Ladder) else 1
+        slack = LADDER_SLACK if isinstance(fit, Ladder) else 1
         if effective < FEWEST_EFFECTIVE / slack:
             self.doubt = f"its trial weights collapsed to {effective:.0f} effective draws"
         elif variance > slack * splitting_inefficiency(min(probability, 0.5)) / 2 and probability < 0.05:
@@ -214,7 +215,7 @@ class AutoStudy(Study):
         too_flat_for_splitting = fit.idle > 0 and not problem.smoothed
         if too_flat_for_splitting:
             return np.inf
-        splitting = np.sqrt(splitting_inefficiency(probability) / max(min(self.left, self.planned), 1))
+        splitting = np.sqrt(LADDER_SLACK * splitting_inefficiency(probability) / max(min(self.left, self.planned), 1))
         return min(splitting, 0.7 * (self.request.target_cov or np.inf))  # More draws do not shrink the allowance.
 
     def _unexplained(self, problem: Problem, fit: Fit, probability: float) -> float:
