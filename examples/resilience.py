@@ -35,14 +35,14 @@ with pm.Model(coords={"share": shares, "days": days}):
     served = network.served(up, steps=max(days))
     floor, deadline = np.array(shares)[:, None] * network.intact, np.array(days)
     events = pmr.paths.unresilient(served, network.intact, robustness_target=floor, rapidity_target=deadline)
-    draws = 2000 if args.quick else 200_000
+    draws = 2000 if args.quick else 100_000
     crude = pmr.reliability_curves(events, dims=("share", "days"), draws=draws, random_seed=1)
 
     print(f"{'share':>6}{'days':>6}{'unresiliency':>14}{'cov':>7}   crude Monte Carlo, 95%")
     for share in shares:
         for day in days:
             event = network.unresilient(up, robustness=share, rapidity=day)
-            idata = pm.sample_rare(event, max_calls=4000 if args.quick else 40_000, random_seed=1, progressbar=False)
+            idata = pm.sample_rare(event, max_calls=4000 if args.quick else 20_000, random_seed=1, progressbar=False)
             found, check = pmr.estimate(idata), 1 - crude.sel(share=share, days=day)
             interval = f"{float(check['upper']):.2e} to {float(check['lower']):.2e}"
             print(f"{share:6.1f}{day:6}{found.probability:14.2e}{found.cov:7.3f}   {interval}")

@@ -18,7 +18,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="fewer times and repeats")
 parser.add_argument("--plot", help="a file to save the curves in")
 args = parser.parse_args()
-POINTS, REPEATS, RAYS = 418, (2 if args.quick else 40), (1000 if args.quick else 20_000)
+POINTS, REPEATS, RAYS = 418, (2 if args.quick else 24), (1000 if args.quick else 8000)
 times = np.linspace(0, 1, 11 if args.quick else 101)[1:]
 
 graph = pmr.networks.read_epanet(files("wntr") / "library/networks/Net3.inp")

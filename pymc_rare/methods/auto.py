@@ -93,7 +93,7 @@ class AutoStudy(Study):
             return self._limited(CutSearch(), CUT_SHARE)
         if isinstance(finished, CutSearch) and finished.too_wide:
             self.doubt = "a fit to so many discrete variables, all of which add a little, would be mostly noise"
-        elif isinstance(finished, CutSearch):
+        elif isinstance(finished, CutSearch) and not finished.needless:
             self.cuts, listed = finished, finished.unfound < 0.05
             batch, forcing = self._share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
             kindred = finished.kindred(problem.cells)

@@ -99,3 +99,10 @@ def test_thousands_of_discrete_variables_that_each_add_a_little_go_to_splitting(
         result = quietly(load >= 43, draws=500, max_calls=8000, var_names=[])
     assert_right(result, stats.binom.sf(42, 2500, 0.01))
     assert "mostly noise" in result.reliability.attrs["reason"]
+
+
+def test_a_common_discrete_failure_needs_no_cut_sets():
+    with pm.Model():
+        result = quietly(pm.Bernoulli("x", 0.1, shape=90).sum() >= 8)
+    assert_right(result, stats.binom.sf(7, 90, 0.1), cov=0.03)
+    assert "common enough" in result.reliability.attrs["reason"]

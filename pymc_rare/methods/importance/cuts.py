@@ -103,6 +103,7 @@ class CutSearch(Task):
     draws: int = 0  #: At this power, once failure is common enough.
     failures: int = 0
     too_wide: bool = False
+    needless: bool = False
     cuts: Array = field(default_factory=lambda: np.zeros((0, 0), np.int8))  #: Distinct, as whole states.
     log_probability: Array = field(default_factory=lambda: np.zeros(0))
     log_eased: Array = field(default_factory=lambda: np.zeros(0))
@@ -156,6 +157,8 @@ class CutSearch(Task):
             return replace(self, done=True, too_wide=True)
         if not self.draws and failures < COMMON * size:
             return replace(self, power=self.power * EASING)
+        if not self.draws and self.power == 1:  # Failure is common as it is, so cut sets have nothing to add.
+            return replace(self, done=True, needless=True)
         if not self.draws and failures > FIRST_CUTS:  # Paring long cut sets is dear, so look at a few first.
             size = np.flatnonzero(margin <= 0)[FIRST_CUTS]
             drawn, failed, failures = drawn[:size], failed[:FIRST_CUTS], FIRST_CUTS
