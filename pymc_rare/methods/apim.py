@@ -35,13 +35,7 @@ class AnnealedStudy(Study):
     def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
         if finished is None:
             size = min(self.request.draws, PILOT_PARTICLES, max(100, block_size(problem.dim)))
-            task = Splitting(
-                size=size,
-                schedule=self.pilot_schedule,
-                kernel=self.kernel,
-                calibration=self.calibration,
-                tempering=self.tempering(problem),
-            )
+            task = self.splitting(problem, size, self.pilot_schedule)
             return self.assign(self.pilot, task, size, PILOT_SHARE)
         assert isinstance(finished, Splitting)
         if finished.stop:

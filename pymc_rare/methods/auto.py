@@ -108,17 +108,8 @@ class AutoStudy(Study):
             if self.proposal is not None or self.scout is not None:
                 return None
         size = min(self._share(LEVEL_SHARE, 100, 2000), max(200, block_size(problem.dim)))
-        task = replace(self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, thrifty=True)), early=())
+        task = replace(self.splitting(problem, size, Adaptive(Subset.p0, Subset.tol, thrifty=True)), early=())
         return self.assign(self.pilot, task, self.request.draws * self.request.chains, 1.0)
-
-    def _splitting(self, problem: Problem, size: int, schedule: Adaptive) -> Splitting:
-        return Splitting(
-            size=size,
-            schedule=schedule,
-            kernel=self.kernel,
-            calibration=self.calibration,
-            tempering=self.tempering(problem),
-        )
 
     def _after_scout(self, problem: Problem, scout: Splitting) -> Task | None:
         run = scout.outcome()
@@ -257,7 +248,7 @@ class AutoStudy(Study):
             return Weighing(size=size, proposal=self.proposal, frame=self.frame)
         assert self.scout is not None
         expected = (self.estimate() or self.scout).probability
-        return self._splitting(problem, size, Adaptive(Subset.p0, Subset.tol, expected=expected))
+        return self.splitting(problem, size, Adaptive(Subset.p0, Subset.tol, expected=expected))
 
     @property
     def has_estimate(self) -> bool:

@@ -13,6 +13,8 @@ from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.methods.calibrating import Calibrating, uncalibrated
 from pymc_rare.methods.run import Run, extend, pool
+from pymc_rare.methods.schedules import Adaptive
+from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.spreading import Spreading
 from pymc_rare.methods.task import Blocks, Mover, Sized, Task, block_size
 from pymc_rare.methods.tempering import Tempering
@@ -113,6 +115,13 @@ class Study:
 
     def tempering(self, problem: Problem, size: int = 0) -> Tempering | None:
         return Tempering(size=size, whiten_discrete=not self.kernel.on_states) if len(problem.informed) else None
+
+    def splitting(self, problem: Problem, size: int, schedule: Adaptive) -> Splitting:
+        """Return a splitting run that tunes the study's kernel as it goes."""
+        tempering = self.tempering(problem)
+        return Splitting(
+            size=size, schedule=schedule, kernel=self.kernel, calibration=self.calibration, tempering=tempering
+        )
 
     @property
     def is_splitting(self) -> bool:

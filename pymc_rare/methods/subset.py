@@ -5,7 +5,6 @@ from typing import Any
 
 from pymc_rare.methods.schedules import Adaptive
 from pymc_rare.methods.settings import Method, check_fraction, check_number
-from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.task import Sized
 from pymc_rare.problem import Problem
@@ -20,13 +19,7 @@ class AdaptiveStudy(Study):
     def main_task(self, problem: Problem, size: int) -> Sized:
         known = self.estimate()
         schedule = replace(self.schedule, expected=known.probability) if known else self.schedule
-        return Splitting(
-            size=size,
-            schedule=schedule,
-            kernel=self.kernel,
-            calibration=self.calibration,
-            tempering=self.tempering(problem),
-        )
+        return self.splitting(problem, size, schedule)
 
 
 @dataclass(frozen=True)
