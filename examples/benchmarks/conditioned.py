@@ -27,7 +27,10 @@ def from_nuts(seeds):
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     args = options(__doc__)
-    rows = selected(problems.CONJUGATE, args)
-    table((name, repeat(problem, args.seeds)) for name, problem in rows.items())
-    print("From posterior=")
-    table((name, repeat(problem, args.seeds, posterior=from_nuts(args.seeds))) for name, problem in rows.items())
+    routes = {"tempered": {}, "NUTS": {"posterior": from_nuts(args.seeds)}}
+    rows = {
+        f"{name} {route}": (problem, given)
+        for route, given in routes.items()
+        for name, problem in problems.CONJUGATE.items()
+    }
+    table((name, repeat(problem, args.seeds, **given)) for name, (problem, given) in selected(rows, args).items())

@@ -19,6 +19,7 @@ from pymc_rare.methods.importance.cuts import CutSearch
 from pymc_rare.methods.importance.fitting import FULL_RANK
 from pymc_rare.methods.importance.ladder import Ladder
 from pymc_rare.methods.importance.mixture import Mixture
+from pymc_rare.methods.importance.screen import Screen
 from pymc_rare.methods.importance.weighing import Weighing
 from pymc_rare.methods.run import Run
 from pymc_rare.methods.schedules import Adaptive
@@ -60,6 +61,7 @@ class AutoStudy(Study):
     early: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
     doubt: str = ""  #: Why no proposal can be trusted.
     proposal: Mixture | None = None
+    screen: Screen | None = None
     variance: float = 0.0  #: The proposal's, per draw.
 
     allowance: float = 0.0  #: The relative error due to cut sets that were not found.
@@ -97,7 +99,14 @@ class AutoStudy(Study):
             self.cuts, listed = finished, finished.unfound < 0.05
             batch, forcing = self._share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
             kindred = finished.kindred(problem.cells)
-            ladder = Ladder(batch=batch, rounds=2, cuts=forcing, kindred=kindred, listed=listed)
+            ladder = Ladder(
+                batch=batch,
+                rounds=2,
+                cuts=forcing,
+                kindred=kindred,
+                listed=listed,
+                cut_probability=finished.probability,
+            )
             return self._limited(ladder, LADDER_SHARE)
         if isinstance(finished, Splitting):
             return self._after_scout(problem, finished)
@@ -190,10 +199,12 @@ class AutoStudy(Study):
             self.doubt = f"it may miss ways of failing that hold {min(share, 1):.0%} of the probability"
         else:
             self.proposal, self.variance = fit.proposal, variance
+            self.screen = fit.screen if isinstance(fit, Ladder) else None
+            screened = ", screened by a surrogate of the margin" if self.screen else ""
             self.reason = (
-                f"Importance sampling from a mixture of {fit.proposal.size} components, whose trials had a relative "
-                f"variance of {variance:.3g} per call, against about {splitting_inefficiency(probability):.0f} "
-                "for splitting."
+                f"Importance sampling from a mixture of {fit.proposal.size} components{screened}, whose trials had a "
+                f"relative variance of {variance:.3g} per call, against about "
+                f"{splitting_inefficiency(probability):.0f} for splitting."
             )
 
     def _tolerance(self, problem: Problem, fit: Fit, probability: float) -> float:
@@ -217,7 +228,8 @@ class AutoStudy(Study):
             own = len(parts) - (fit.cuts is not None) - (fit.kindred is not None)
             general = Mixture(parts[:own], shares[:own])
             self.allowance = (
-                self.cuts.allowance(problem.cells, general, min(self.left, self.planned / 2) + 1) / probability
+                self.cuts.allowance(problem.cells, general, fit.screen, min(self.left, self.planned / 2) + 1)
+                / probability
             )
             return self.allowance
         if self.early is None:
@@ -245,7 +257,7 @@ class AutoStudy(Study):
 
     def main_task(self, problem: Problem, size: int) -> Sized:
         if self.proposal is not None:
-            return Weighing(size=size, proposal=self.proposal, frame=self.frame)
+            return Weighing(size=size, proposal=self.proposal, screen=self.screen, frame=self.frame)
         assert self.scout is not None
         expected = (self.estimate() or self.scout).probability
         return self.splitting(problem, size, Adaptive(Subset.p0, Subset.tol, expected=expected))

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_rare.arrays import Array, normal_between, normalised
 from pymc_rare.methods.calibrating import uncalibrated
 from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot
+from pymc_rare.methods.importance.screen import Screen
 from pymc_rare.methods.task import Task, block_size
 from pymc_rare.problem import Cells
 from pymc_rare.target import Context, Target
@@ -112,7 +113,12 @@ class CutSearch(Task):
     drawn: tuple[Array, ...] = ()  #: The states of all those draws.
 
     def status(self) -> tuple[str, float]:
-        return f"{len(self.cuts)} cut sets", float(np.exp(self.log_probability).sum()) if len(self.cuts) else np.nan
+        return f"{len(self.cuts)} cut sets", self.probability if len(self.cuts) else np.nan
+
+    @property
+    def probability(self) -> float:
+        """The sum over the cut sets found."""
+        return float(np.exp(self.log_probability).sum())
 
     def _chances(self, log_eased: Array) -> Array:
         """Return how often a cut set should have come up with no other to hide it."""
@@ -130,7 +136,7 @@ class CutSearch(Task):
         """The probability of the cut sets not yet found, relative to those found."""
         if not len(self.cuts):
             return np.inf
-        total, best = np.exp(self.log_probability).sum(), self.log_probability.argmax()
+        total, best = self.probability, self.log_probability.argmax()
         # One that holds 2% may be of a kind that has not come up at all.
         other = self.log_eased[best] + self.power * (np.log(0.02 * total) - self.log_probability[best])
         return float(self.unseen.sum() / total + 0.02 * np.exp(-self._chances(other)))
@@ -213,7 +219,7 @@ class CutSearch(Task):
         near = np.where(unusual, 0.7 * forced + 0.3 * blend, 0.6 * cells.probabilities + 0.4 * blend)
         return Components(np.append(0.6 * weights, 0.4), cells=cells, tables=np.concatenate([near, blend[None]]))
 
-    def allowance(self, cells: Cells, general: Mixture, draws: float) -> float:
+    def allowance(self, cells: Cells, general: Mixture, screen: Screen | None, draws: float) -> float:
         """Return the root mean square error that unfound cut sets add to an estimate from this many draws.
 
         The found ones stand in for them, so the mixture must be one that does not force those. A cut set that
@@ -223,7 +229,10 @@ class CutSearch(Task):
         rows = np.argsort(-unseen)[:MOST_CUTS]
         if not len(rows):
             return 0.0
-        one_hit = np.exp(np.minimum(-general.log_ratio(_particles(cells, self.cuts[rows])), 700)) / draws
+        log_ratio = general.log_ratio(_particles(cells, self.cuts[rows]))
+        if screen is not None:
+            log_ratio = screen.log_ratio(one_hot(self.cuts[rows], cells), log_ratio, cells)
+        one_hit = np.exp(np.minimum(-log_ratio, 700)) / draws
         order = np.argsort(-one_hit)
         as_heavy = np.cumsum(unseen[rows][order])
         return float(np.sqrt(unseen[rows][order] @ np.minimum(one_hit[order], 2 * as_heavy)))

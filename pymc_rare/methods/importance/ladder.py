@@ -24,7 +24,10 @@ from pymc_rare.methods.importance.adapting import (
     sparse_tables,
 )
 from pymc_rare.methods.importance.fitting import Sample
-from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot, table_log_ratios
+from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot
+from pymc_rare.methods.importance.screen import Screen
+from pymc_rare.methods.importance.surrogate import Surrogate
+from pymc_rare.methods.importance.weighing import drawn
 from pymc_rare.methods.task import block_size
 from pymc_rare.problem import Cells
 from pymc_rare.target import Context, Target
@@ -34,12 +37,8 @@ ELITE_SHARE, PER_COMPONENT = 0.2, 16
 #: How far the wide part leans from each mode towards the mean of all, and what flattening it may cost, in nats.
 BLUR, DEFENCE = 0.6, 1.2
 EARLIER = 3
-
-
-def _log_ratios(marks: sparse.csr_array, cells: Cells, mixture: Mixture) -> Array:
-    """Return each part's log density over the prior's. Every part has tables for all the cells."""
-    parts = [(p.tables, p.weights) for p in mixture.parts if p.tables is not None]
-    return np.column_stack([log_sum(table_log_ratios(marks, tables, cells) + np.log(w)) for tables, w in parts])
+#: A surrogate needs this many rungs, and this many distinct margins on them.
+FIRST_SCREENED, GRADED = 2, 20
 
 
 def _flattened(tables: Array, power: float) -> Array:
@@ -53,8 +52,10 @@ def _flattening(base: Array) -> float:
     return next(power for power in powers if special.rel_entr(base, _flattened(base, power)).sum() < DEFENCE)
 
 
-def _density(marks: sparse.csr_array, cells: Cells, mixture: Mixture, size: int) -> Array:
-    return log_sum(_log_ratios(marks, cells, mixture) + np.log(size * mixture.shares))
+def density(marks: sparse.csr_array, cells: Cells, mixture: Mixture, screen: Screen | None) -> Array:
+    """Return the log density of a rung's draws over the prior's."""
+    log_ratio = log_sum(mixture.state_log_ratios(marks, cells) + np.log(mixture.shares))
+    return log_ratio if screen is None else screen.log_ratio(marks, log_ratio, cells)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +71,9 @@ class Ladder(Fit):
     earlier: tuple[Components, ...] = ()
     width: float = np.inf
     idle: int = 0  #: Rungs on which the margin offered nothing to follow.
+    screen: Screen | None = None  #: That of the proposal.
+    screens: dict[str, Screen] = field(default_factory=dict)  #: By rung.
+    cut_probability: float = np.inf  #: The sum over the known cut sets.
 
     def status(self) -> tuple[str, float]:
         return f"rung {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
@@ -80,20 +84,43 @@ class Ladder(Fit):
         last = not self.rounds or target.room < size / 2 or self.idle > 3
         state, parts = self._fitted(cells, context.rng, last)
         proposal = self.mixed(parts)
-        compact = replace(proposal, parts=tuple(part.compact() for part in proposal.parts))
+        screen = self._screen(context, proposal)
+        if screen is None:
+            chosen = replace(proposal, parts=tuple(part.compact() for part in proposal.parts))
+        else:
+            chosen, state = proposal, replace(state, screen=screen)
         if last:
-            return replace(state, proposal=compact, done=True, states=None, history=(), earlier=())
-        size = min(size, target.room)
-        particles = target.evaluate(compact.draw(size, len(cells), context.rng), np.arange(size))
-        return state._tried(cells, list(parts), proposal, cells.states(particles.u), np.maximum(particles.margin, 0))
+            return replace(state, proposal=chosen, done=True, states=None, history=(), earlier=(), screens={})
+        u, log_ratio = drawn(target, chosen, screen, min(size, target.room))
+        margin = np.maximum(target.evaluate(u, np.arange(len(u))).margin, 0)
+        return state._tried(cells, list(parts), proposal, cells.states(u), margin, log_ratio)
 
-    def _tried(self, cells: Cells, names: list[str], proposal: Mixture, states: Array, margin: Array) -> Self:
+    def _screen(self, context: Context, proposal: Mixture) -> Screen | None:
+        """Screen the draws if calls are dearer than a surrogate, and the margin has enough values to fit one."""
+        cells, worth = context.problem.cells, context.problem.costly and not self.listed
+        if (
+            not worth
+            or self.states is None
+            or len(self.history) < FIRST_SCREENED
+            or len(np.unique(self.margin)) < GRADED
+        ):
+            return None
+        start = self.screen.surrogate if self.screen else None
+        surrogate = Surrogate.fit(one_hot(self.states, cells), self.margin, -self.drawn_from, start, context.rng)
+        return Screen.of(proposal, surrogate, cells, context.rng)
+
+    def _tried(
+        self, cells: Cells, names: list[str], proposal: Mixture, states: Array, margin: Array, own: Array
+    ) -> Self:
         marks, size = one_hot(states, cells), len(states)
-        ratios = _log_ratios(marks, cells, proposal)
-        own = log_sum(ratios + np.log(proposal.shares))
-        drawn_from = log_sum(np.column_stack([own + np.log(size), *(_density(marks, cells, *h) for h in self.history)]))
+        others = [
+            density(marks, cells, mixture, self.screens.get(str(rung))) + np.log(count)
+            for rung, (mixture, count) in enumerate(self.history)
+        ]
+        drawn_from = log_sum(np.column_stack([own + np.log(size), *others]))
         if self.states is not None:
-            before = np.logaddexp(self.drawn_from, _density(one_hot(self.states, cells), cells, proposal, size))
+            latest = density(one_hot(self.states, cells), cells, proposal, self.screen) + np.log(size)
+            before = np.logaddexp(self.drawn_from, latest)
             states, drawn_from = np.concatenate([self.states, states]), np.append(before, drawn_from)
         state = replace(
             self,
@@ -101,17 +128,26 @@ class Ladder(Fit):
             margin=np.append(self.margin, margin),
             drawn_from=drawn_from,
             history=(*self.history, (proposal, size)),
+            screens=self.screens | ({str(len(self.history)): self.screen} if self.screen else {}),
             trials=(*self.trials, Trial.of(-own[margin == 0], size)),
             rounds=self.rounds - (self.width == 0),
         )
         if self.width > 0 or not (margin == 0).any():
             return state
-        floors = np.array([FLOORS[name.split()[0]] for name in names])
-        shares = best_shares(ratios[margin == 0], np.zeros(1), own[margin == 0], floors)
+        floors = np.array([FLOORS[name.split()[0]] * self._relevance(name) for name in names])
+        ratios = proposal.state_log_ratios(marks[np.flatnonzero(margin == 0)], cells)
+        shares = best_shares(ratios, np.zeros(1), own[margin == 0], floors)
         return replace(
             state,
             shares={name: (0.5 * (s + old)) for name, s, old in zip(names, shares, proposal.shares, strict=True)},
         )
+
+    def _relevance(self, name: str) -> float:
+        """Return the factor on a part's share: less than 1 for cut sets that hold little of what the trials find."""
+        found = self.trials[-1].probability if self.trials else 0.0
+        if name not in ("cuts", "kindred") or self.listed or not found:
+            return 1.0
+        return float(np.clip(5 * self.cut_probability / found, 0.2, 1))
 
     def mixed(self, parts: dict[str, Components]) -> Mixture:
         # Until trials say otherwise: the latest fit and its wide twin, and little else.
@@ -123,7 +159,7 @@ class Ladder(Fit):
             "kindred": 0.3,
             "cuts": 0.8 if self.listed else 0.1,
         }
-        shares = np.array([self.shares.get(name, usual[name.split()[0]]) for name in parts])
+        shares = np.array([self.shares.get(name, usual[name.split()[0]] * self._relevance(name)) for name in parts])
         return Mixture(tuple(parts.values()), shares / shares.sum())
 
     def _weights(self) -> tuple[float, Array]:

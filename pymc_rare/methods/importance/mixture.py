@@ -105,12 +105,17 @@ class Components:
             if x is not u:
                 u[:, self.columns] = x
         if self.tables is not None:
-            chance = rng.random((len(u), len(self.cells)))
-            states = np.zeros(chance.shape, np.int8)
-            total = np.cumsum(self.tables, axis=2)
-            for bound in np.moveaxis(total[..., :-1] / total[..., -1:], 2, 0):
-                states += chance >= bound[which]
-            u[:, self.cells.columns] = self.cells.latents(states, rng)
+            u[:, self.cells.columns] = self.cells.latents(self.states(which, rng), rng)
+
+    def states(self, which: Array, rng: np.random.Generator) -> Array:
+        """Draw the discrete columns' states from these components."""
+        assert self.tables is not None
+        chance = rng.random((len(which), len(self.cells)))
+        states = np.zeros(chance.shape, np.int8)
+        total = np.cumsum(self.tables, axis=2)
+        for bound in np.moveaxis(total[..., :-1] / total[..., -1:], 2, 0):
+            states += chance >= bound[which]
+        return states
 
 
 @dataclass(frozen=True)
@@ -136,3 +141,14 @@ class Mixture:
             if last > first:
                 part.shape(u[first:last], rng)
         return u
+
+    def draw_states(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw only the states. Every part must have tables for all the cells."""
+        counts = np.bincount(resample(self.shares, count, rng), minlength=len(self.parts))
+        drawn = zip(self.parts, counts, strict=True)
+        return np.concatenate([part.states(resample(part.weights, n, rng), rng) for part, n in drawn if n])
+
+    def state_log_ratios(self, marks: sparse.csr_array, cells: Cells) -> Array:
+        """Return each part's log density over the prior's. Every part must have tables for all the cells."""
+        parts = [(p.tables, p.weights) for p in self.parts if p.tables is not None]
+        return np.column_stack([log_sum(table_log_ratios(marks, tables, cells) + np.log(w)) for tables, w in parts])

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_rare.arrays import Array, log_sum
 from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.importance.mixture import Mixture
+from pymc_rare.methods.importance.screen import Screen
 from pymc_rare.methods.run import LARGEST_WEIGHTS, Failures, Level, Run
 from pymc_rare.methods.task import Sized
 from pymc_rare.methods.uncertainty import binomial_interval, lineage_error
@@ -64,12 +65,25 @@ def normaliser(target: Target, size: int) -> tuple[float, float]:
     return float(total - np.log(size)), float(np.exp(2 * (log_weight - total)).sum() - 1 / size)
 
 
+def drawn(target: Target, proposal: Mixture, screen: Screen | None, size: int) -> tuple[Array, Array]:
+    """Return draws, with their log density over the standard normal's."""
+    if screen is None:
+        u = proposal.draw(size, target.problem.dim, target.rng)
+        return u, proposal.log_ratio(u)
+    cells = target.cells
+    states, log_ratio = screen.draw(proposal, cells, size, target.rng)
+    u = np.empty(states.shape)
+    u[:, cells.columns] = cells.latents(states, target.rng)
+    return u, log_ratio
+
+
 @dataclass(frozen=True, kw_only=True)
 class Weighing(Sized):
     """One block of importance sampling. Given its proposal it is unbiased; with data it is a ratio of two such."""
 
     proposal: Mixture
     frame: Frame | None = None
+    screen: Screen | None = None
     run: Run | None = None
 
     def status(self) -> tuple[str, float]:
@@ -79,9 +93,10 @@ class Weighing(Sized):
         target, first_call = Target(context, self.frame, plain=True), context.ledger.calls
         if not (size := min(self.size, target.room)):
             return replace(self, done=True)
-        particles = target.evaluate(self.proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
+        u, log_ratio = drawn(target, self.proposal, self.screen, size)
+        particles = target.evaluate(u, np.arange(size))
         log_mean, variance = normaliser(target, max(size, 1000))
-        weight = np.exp(np.minimum(particles.log_weight - self.proposal.log_ratio(particles.u) - log_mean, 700))
+        weight = np.exp(np.minimum(particles.log_weight - log_ratio - log_mean, 700))
         run = weighed(
             context.problem,
             replace(particles, u=target.outward(particles.u)),
