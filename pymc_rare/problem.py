@@ -120,6 +120,11 @@ class Problem(ABC):
         """Evaluate the margin alone, which then stands for the score too. That takes at most a call a particle."""
         return self.evaluate(u, None, memory)
 
+    def fails(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+        """Tell which particles fail, and the calls that it took. They may be wild, so an undefined one is no error."""
+        found = self.evaluate_plain(u, memory)
+        return found.margin <= 0, found.calls
+
     @abstractmethod
     def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
         """Return the log density of the conditioned law relative to the standard normal, less a constant."""

@@ -185,6 +185,11 @@ class Target:
         score = (self.gaps(v)[:, members] / self.calibration.units[members]).min(axis=1)
         return Population(v, score, score.copy(), log_weight, np.zeros((len(v), 0)), root)
 
+    def fails(self, v: Array) -> Array:
+        failed, calls = self.problem.fails(self.outward(v), self.context.ledger.memory)
+        self.context.ledger.charge(len(v), calls)
+        return failed
+
     def gaps(self, v: Array) -> Array:
         """Return the gap of every branch; an undefined one counts as far from failure."""
         assert self.problem.branches is not None

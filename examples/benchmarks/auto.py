@@ -21,14 +21,19 @@ def boxed(margin, n, probability):
     return p.Problem(lambda: hidden(margin)(p.normals(n)), probability)
 
 
-#: Harder problems: other shapes, many modes, and no gradients.
+def either(count, probability):
+    return -np.expm1(count * np.log1p(-probability))
+
+
+#: Harder problems: other shapes, many modes, and no gradients. A masked mode's margin is not the least until it
+#: nearly fails.
 OTHERS = {
     "black box, n = 100": boxed(lambda x: 4 - x.sum(1) / 10, 100, sf(4)),
     "black box, curved, n = 100": boxed(
         lambda x: 4 - 0.05 * (x[:, 0] - x[:, 1]) ** 2 - x.sum(1) / 10, 100, 6.406521e-5
     ),
     "black box, 2 modes, n = 100": boxed(lambda x: 4 - np.abs(x.sum(1)) / 10, 100, 2 * sf(4)),
-    "black box, 100 modes": boxed(lambda x: 4.5 - x.max(1), 100, -np.expm1(100 * np.log1p(-sf(4.5)))),
+    "black box, 100 modes": boxed(lambda x: 4.5 - x.max(1), 100, either(100, sf(4.5))),
     "black box, four-branch": boxed(
         lambda x: np.minimum(
             3 + 0.1 * (x[:, 0] - x[:, 1]) ** 2 - np.abs(x.sum(1)) / 2**0.5,
@@ -43,9 +48,21 @@ OTHERS = {
     "sphere, n = 5": p.Problem(lambda: 36 - (p.normals(5) ** 2).sum(), stats.chi2(5).sf(36)),
     "sphere, n = 50": p.Problem(lambda: 110 - (p.normals(50) ** 2).sum(), stats.chi2(50).sf(110)),
     "parallel, n = 5": p.Problem(lambda: pt.all(p.normals(5) > 2), sf(2) ** 5),
+    "4 parallel systems in series": p.Problem(
+        lambda: pt.any(pt.all(p.normals((4, 3)) > 2, axis=1)), either(4, sf(2) ** 3)
+    ),
+    "3 out of 6": p.Problem(lambda: (p.normals(6) > 2.5).sum() >= 3, stats.binom.sf(2, 6, sf(2.5))),
+    "masked plane, n = 300": boxed(
+        lambda x: np.minimum(20 - x[:, :25].sum(1), 4.2 - x[:, 25:50].sum(1) / 5), 300, sf(4) + sf(4.2)
+    ),
+    "masked corner, n = 20": boxed(
+        lambda x: np.minimum(4 - 2 * x[:, :3].min(1), 2 - x[:, 3:6].min(1)), 20, either(2, sf(2) ** 3)
+    ),
+    "masked jump, n = 100": boxed(lambda x: np.where(x[:, 1] > 4, -1, 4.2 - x[:, 0]), 100, sf(4) + sf(4.2)),
     "heavy-tailed sum": p.Problem(lambda: pm.Cauchy("x", 0, 1, shape=20).sum() > 2e6, stats.cauchy.sf(1e5)),
     "Chan 4.5.2, n = 10": p.flow(10),
     "weighted Bernoulli": p.weighted_bernoulli(),
+    "black box, 3 feeders": p.feeders(),
     "fault tree": p.FAULT_TREE,
 }
 KEYS = ("bias", "bias se", "calls", "inefficiency", "covered", "flagged", "covered or flagged", "seconds")

@@ -14,7 +14,7 @@ def rows(args):
         for row in p.BLACKOUTS
     }
     for name, ((buses, size, probability, error, theirs), cache) in selected(cells, args).items():
-        seeds = max(2, round(args.seeds * SHARE[buses] / (5 if cache else 1)))
+        seeds = max(2, round(args.seeds * SHARE[buses]))
         found = repeat(p.blackout(buses, size, probability, error, cache), seeds, max_calls=12_000)
         kept = {key: found[key] for key in ("bias", "bias se", "cov", "calls", "covered", "flagged")}
         efficiency = (1 - probability) / probability / found["inefficiency"]

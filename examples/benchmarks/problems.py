@@ -16,6 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 from scipy import optimize, stats
 
+import pymc_rare as pmr
 from pymc_rare import networks
 
 
@@ -131,6 +132,18 @@ def weighted_bernoulli(wrap=lambda f: f):
     heavy = np.arange(11)
     probability = stats.binom.pmf(heavy, 10, 1e-3) @ stats.binom.sf(5 - 2 * heavy, 30, 1e-3)
     return Problem(lambda: wrap(lambda x: 6 - x @ WEIGHTS)(pm.Bernoulli("x", 1e-3, shape=50)), probability)
+
+
+def feeders(limits=(32, 33, 34), q=0.02):
+    """Each feeder fails if its 40 parts lose too much in all. The cut sets are far too many to list."""
+    losses, law = 1 + np.arange(40) % 8, np.ones(1)
+    for loss in losses:
+        law = np.convolve(law, np.bincount([0, loss], [1 - q, q]))
+    margin = pmr.blackbox(lambda x: (limits - x @ losses).min(axis=1), batched=True)
+    return Problem(
+        lambda: margin(pm.Bernoulli("x", q, shape=(len(limits), 40))),
+        1 - np.prod([law[:limit].sum() for limit in limits]),
+    )
 
 
 def tree_top(x):

@@ -1,25 +1,28 @@
 """The default method: learn a proposal, and use it only if it passes every check.
 
-A short splitting run finds failures, a search from many starts finds design points, and trial batches refine a
-mixture fitted to both. A model with only discrete variables climbs a ``Ladder`` instead. The chains then run
-importance sampling with the proposal fixed, or splitting if it could not be trusted. Nothing that informed the
-choice enters the estimate.
+A short splitting run finds failures. Hot draws and a search from many starts find the other ways of failing, and
+trial batches refine a mixture fitted to all of them. A model with only discrete variables climbs a ``Ladder``
+instead. The chains then run importance sampling with the proposal fixed, or splitting if it could not be trusted.
+Nothing that informed the choice enters the estimate.
 """
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_rare.arrays import Array, effective_size, resample
 from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.design import DesignSearch
+from pymc_rare.methods.heating import Cooling, Heating, moves_to_cool
 from pymc_rare.methods.importance.adapting import Adapting, Fit
 from pymc_rare.methods.importance.cuts import CutSearch
 from pymc_rare.methods.importance.fitting import FULL_RANK
 from pymc_rare.methods.importance.ladder import Ladder
 from pymc_rare.methods.importance.mixture import Mixture
 from pymc_rare.methods.importance.screen import Screen
+from pymc_rare.methods.importance.trust import Judge
 from pymc_rare.methods.importance.weighing import Weighing
 from pymc_rare.methods.run import Run
 from pymc_rare.methods.schedules import Adaptive
@@ -36,19 +39,10 @@ CALLS_PER_DRAW = 5
 #: Shares of the planned calls: a level of the pilot, the design point search, a trial batch, the
 #: search for cut sets, and a whole ladder.
 LEVEL_SHARE, SEARCH_SHARE, TRIAL_SHARE, CUT_SHARE, LADDER_SHARE = 0.025, 0.2, 0.06, 0.35, 0.45
-#: A proposal needs this many effective failures in its trials.
-FEWEST_EFFECTIVE = 12
+#: And the draws that look for other modes, and the chains that cool them.
+HOT_SHARE, COOL_SHARE = 0.03, 0.1
 #: In this many dimensions, the broad part of a proposal reaches every mode by chance.
 FEW_COLUMNS = 2
-#: The most that the checks for missed modes may find unaccounted for.
-UNEXPLAINED = 0.03
-#: After a ladder, splitting would have to start afresh with what is left, so it must look this much better.
-LADDER_SLACK = 4
-
-
-def splitting_inefficiency(probability: float) -> float:
-    """Return the calls times cov² that splitting usually needs: about three times the ideal."""
-    return min(1 / probability, 3 * (np.log(probability) / np.log(0.2032)) ** 2 * (1 - 0.2032) / 0.2032 + 10)
 
 
 @dataclass(kw_only=True)
@@ -57,14 +51,17 @@ class AutoStudy(Study):
     cost: float = 0.0  #: What that took per particle.
     frame: Frame | None = None
     adapting: Adapting | None = None  #: Ready to start, while design points are sought.
+    search: DesignSearch | None = None  #: Ready to start, while hot failures are sought.
+    hot: Array | None = None  #: Those failures, while design points are sought.
+    heated: bool = False  #: Whether that search was thorough: of every column, with draws enough.
     cuts: CutSearch | None = None
     early: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
     doubt: str = ""  #: Why no proposal can be trusted.
     proposal: Mixture | None = None
     screen: Screen | None = None
     variance: float = 0.0  #: The proposal's, per draw.
-
     allowance: float = 0.0  #: The relative error due to cut sets that were not found.
+    least: float = 0.0  #: What the trials of a rejected proposal show the probability to be at least.
 
     uses_all = True
 
@@ -110,6 +107,14 @@ class AutoStudy(Study):
             return self._limited(ladder, LADDER_SHARE)
         if isinstance(finished, Splitting):
             return self._after_scout(problem, finished)
+        if isinstance(finished, Heating | Cooling) and finished.note:
+            self.notes += (finished.note,)
+        if isinstance(finished, Heating):
+            assert self.search is not None
+            search, self.search, self.hot = self.search, None, finished.failures
+            return self._limited(replace(search, suspects=self.hot), SEARCH_SHARE)
+        if isinstance(finished, Cooling):
+            return self._after_cooling(finished)
         if isinstance(finished, DesignSearch):
             return self._after_search(problem, finished)
         if isinstance(finished, Fit):
@@ -127,11 +132,7 @@ class AutoStudy(Study):
             self.reason = "Only the splitting pilot ran: it reached no failure, or left too few calls for more."
             self.chains[0].task = scout
             return None
-        self.scout, self.frame, self.notes = (
-            run,
-            scout.frame,
-            (*self.notes, *run.notes),
-        )
+        self.scout, self.frame, self.notes = run, scout.frame, (*self.notes, *run.notes)
         if run.probability > 0.05:
             self.doubt = "failure is common enough to need none"
         if self.doubt:
@@ -141,7 +142,9 @@ class AutoStudy(Study):
         failures = scout.seeds.u[scout.seeds.margin <= 0]
         worth = min(len(failures) / 3, 2 * effective_size(np.bincount(run.failures.particles.root)) + 4)
         batch = self._share(TRIAL_SHARE, 100, 3000)
-        self.adapting = Adapting(batch=batch, rounds=3, frame=self.frame, pilot=failures, pilot_worth=worth)
+        self.adapting = Adapting(
+            batch=batch, rounds=3, spare_rounds=2, frame=self.frame, pilot=failures, pilot_worth=worth
+        )
         cells = problem.cells.columns if self.frame is None else np.setdiff1d(problem.cells.columns, self.frame.columns)
         columns = np.setdiff1d(np.arange(problem.dim), cells)
         if not len(columns):
@@ -161,18 +164,54 @@ class AutoStudy(Study):
             step=0.01,
             distinct=0.7,
         )
-        return self._limited(search, SEARCH_SHARE)
+        if problem.dim <= FEW_COLUMNS or not len(free := self._free(problem)):
+            return self._limited(search, SEARCH_SHARE)
+        self.search, index = search, -special.ndtri(run.probability)
+        heating = Heating(size=self._hot_draws(problem), columns=free, index=index, frame=self.frame)
+        return self._limited(heating, 1.0)
+
+    def _hot_draws(self, problem: Problem) -> int:
+        return self._share(HOT_SHARE, 20, min(2000, block_size(problem.dim)))
+
+    def _free(self, problem: Problem) -> Array:
+        """Return the columns that can be heated: those that have no data and no table of states."""
+        return np.setdiff1d(np.arange(problem.dim), np.union1d(problem.cells.columns, problem.informed))
 
     def _after_search(self, problem: Problem, search: DesignSearch) -> Task | None:
         assert self.adapting is not None
-        if search.settled >= 0.9 and search.fresh <= 0.15 and len(search.columns) == problem.dim:
-            self.early = None
-        elif search.settled >= 0.5 and search.fresh > 0.15 and len(search.columns) > FULL_RANK:
-            self.doubt = "the search for ways to fail was still finding new ones when its calls ran out"
-            return None
+        self.heated = (
+            self.hot is not None and self._hot_draws(problem) >= 200 and len(self._free(problem)) == problem.dim
+        )
+        hot, self.hot = search.starts[:0] if self.hot is None else self.hot, None
+        suspects = search.unexplained(hot)
+        # Where most hot draws fail, each does so in many ways at once, and to explain it proves little.
+        explained = self.heated and 20 <= len(hot) <= self._hot_draws(problem) / 2 and len(suspects) <= 0.03 * len(hot)
+        if search.settled >= 0.5 and search.fresh > 0.15 and len(search.columns) > FULL_RANK and not explained:
+            # These are too many to list, but if they are spread evenly a wider normal law may serve.
+            self.adapting = replace(self.adapting, gamble=True)
+            return self._adapt()
         found = [x for x in (search.gradients, search.normals) if x is not None]
-        gradients = np.concatenate(found) if found else None
-        self.adapting = replace(self.adapting, gradients=gradients, shifts=search.shifts())
+        self.adapting = replace(
+            self.adapting, gradients=np.concatenate(found) if found else None, shifts=search.shifts()
+        )
+        if explained or search.settled >= 0.9 and search.fresh <= 0.15 and len(suspects) < 3:
+            self.early = None if len(search.columns) == problem.dim else self.early
+            return self._adapt()
+        self.adapting = replace(self.adapting, cornered=True)
+        if len(suspects):
+            free = self._free(problem)
+            chains = self._share(COOL_SHARE / moves_to_cool(free), 4, 200)
+            return self._limited(Cooling(columns=free, v=suspects[:chains], frame=self.frame), COOL_SHARE)
+        return self._adapt()
+
+    def _after_cooling(self, cooling: Cooling) -> Task:
+        assert self.adapting is not None
+        task, samples = self.adapting, cooling.samples
+        cooled, worth = np.concatenate(samples), task.pilot_worth + len(cooling.v)
+        # Each source gets rows in proportion to its worth.
+        rows = resample(np.ones(len(task.pilot)), int(len(cooled) * task.pilot_worth / len(cooling.v)), self.pilot.rng)
+        pilot = np.concatenate([task.pilot[rows], cooled])
+        self.adapting = replace(task, pilot=pilot, pilot_worth=worth, centres=samples.mean(axis=0))
         return self._adapt()
 
     def _adapt(self) -> Task:
@@ -181,63 +220,22 @@ class AutoStudy(Study):
         return self.assign(self.pilot, task, self.request.draws, 0.5)
 
     def _judge(self, problem: Problem, fit: Fit) -> None:
-        """Accept the proposal, or say why not."""
-        trials = [trial for trial in fit.trials[-2:] if trial.probability]
-        if fit.proposal is None or not trials:
-            self.doubt = "its trial draws did not reach failure"
-            return
-        probability = float(np.mean([trial.probability for trial in trials]))
-        variance, effective = trials[-1].variance, sum(trial.effective for trial in trials)
-        slack = LADDER_SLACK if isinstance(fit, Ladder) else 1
-        if effective < FEWEST_EFFECTIVE / slack:
-            self.doubt = f"its trial weights collapsed to {effective:.0f} effective draws"
-        elif variance > slack * splitting_inefficiency(min(probability, 0.5)) / 2 and probability < 0.05:
-            self.doubt = "its trial weights varied so much that splitting does as well"
-        elif self.scout and probability * (1 + 3 / np.sqrt(effective)) < self.scout.interval[0] / 1.5:
-            self.doubt = f"its trials gave {probability:.2g}, where the pilot gave {self.scout.probability:.2g}"
-        elif (share := self._unexplained(problem, fit, probability)) > self._tolerance(problem, fit, probability):
-            self.doubt = f"it may miss ways of failing that hold {min(share, 1):.0%} of the probability"
-        else:
-            self.proposal, self.variance = fit.proposal, variance
-            self.screen = fit.screen if isinstance(fit, Ladder) else None
-            screened = ", screened by a surrogate of the margin" if self.screen else ""
-            self.reason = (
-                f"Importance sampling from a mixture of {fit.proposal.size} components{screened}, whose trials had a "
-                f"relative variance of {variance:.3g} per call, against about "
-                f"{splitting_inefficiency(probability):.0f} for splitting."
-            )
-
-    def _tolerance(self, problem: Problem, fit: Fit, probability: float) -> float:
-        """Return how much may be unaccounted for.
-
-        What unfound cut sets may add goes into the error bar, so it only has to be less than splitting's error.
-        """
-        if not isinstance(fit, Ladder):
-            return UNEXPLAINED
-        too_flat_for_splitting = fit.idle > 0 and not problem.smoothed
-        if too_flat_for_splitting:
-            return np.inf
-        splitting = np.sqrt(LADDER_SLACK * splitting_inefficiency(probability) / max(min(self.left, self.planned), 1))
-        return min(splitting, 0.7 * (self.request.target_cov or np.inf))  # More draws do not shrink the allowance.
-
-    def _unexplained(self, problem: Problem, fit: Fit, probability: float) -> float:
-        """Estimate the share of the probability in modes that the proposal lacks, from draws that it never saw."""
-        assert fit.proposal is not None
-        parts, shares = fit.proposal.parts, fit.proposal.shares
-        if self.cuts is not None and isinstance(fit, Ladder):
-            own = len(parts) - (fit.cuts is not None) - (fit.kindred is not None)
-            general = Mixture(parts[:own], shares[:own])
-            self.allowance = (
-                self.cuts.allowance(problem.cells, general, fit.screen, min(self.left, self.planned / 2) + 1)
-                / probability
-            )
-            return self.allowance
-        if self.early is None:
-            return 0.0
-        # Particles that led early should already lean towards some component, more than half of the prior does.
-        leaning = replace(parts[0], factors=None).log_ratio
-        middle = np.median(leaning(self.pilot.rng.standard_normal((min(500, block_size(problem.dim)), problem.dim))))
-        return 2 * float(np.mean(leaning(self.early) < middle))
+        verdict = Judge(
+            problem=problem,
+            rng=self.pilot.rng,
+            planned=self.planned,
+            left=self.left,
+            target_cov=self.request.target_cov,
+            scout=self.scout,
+            scout_calls=self.cost * self.scout.size if self.scout else 0.0,
+            cuts=self.cuts,
+            early=self.early,
+            heated=self.heated,
+        ).verdict(fit)
+        self.doubt, self.reason = verdict.doubt, verdict.reason
+        self.allowance, self.least, self.early = verdict.allowance, verdict.least, None
+        if not verdict.doubt:
+            self.proposal, self.screen, self.variance = fit.proposal, fit.screen, verdict.variance + bool(fit.screen)
 
     def first_size(self, problem: Problem) -> int:
         request, share = self.request, self.left / len(self.chains)
@@ -277,9 +275,16 @@ class AutoStudy(Study):
 
     def estimate(self) -> Run | None:
         run = super().estimate()
+        if run is not None and 0 < run.interval[1] < self.least:
+            note = (
+                f"Trial draws put the probability at {self.least:.2g} or more, which is beyond the interval, so "
+                "splitting may have lost a way of failing. Allow more calls."
+            )
+            return replace(run, notes=(*run.notes, note))
         if run is None or self.proposal is None:
             return run
-        run = replace(run, variance=run.variance + self.allowance**2)
+        # Picks that are nearly certain are no independent draws, and do not earn the 1 / n that such draws subtract.
+        run = replace(run, variance=run.variance + self.allowance**2 + bool(self.screen) / run.size)
         if self.scout is None:
             return run
         notes = run.notes

@@ -61,6 +61,7 @@ class DesignSearch(Task):
 
     columns: Array
     starts: Array
+    suspects: Array | None = None  #: Failures that may belong to other modes. Unexplained ones are started from first.
     frame: Frame | None = None
     tolerance: float
     iterations: int
@@ -91,7 +92,11 @@ class DesignSearch(Task):
             order = np.argsort((self.starts[:, self.columns] @ self.normals.T).max(axis=1))
         state = replace(self, starts=self.starts[order[count:]], batches=self.batches + 1)
         known = 0 if self.points is None else len(self.points)
-        starts, branch = self.starts[order[:count]], None
+        starts, branch, first = self.starts[order[:count]], None, 0
+        if self.batches and self.suspects is not None:
+            suspects = self.unexplained(self.suspects)
+            first = min(len(suspects), -(-3 * count // 4))
+            starts[count - first :], state = suspects[:first], replace(state, suspects=suspects[first:])
         if branches is not None and branches.alternatives:
             # Follow the branch that leads once units are removed. Any may be far behind at every start and still
             # be the likeliest to fail, so if they are few, each first gets starts of its own.
@@ -100,7 +105,7 @@ class DesignSearch(Task):
                 each = np.tile(np.arange(len(branches.group)), 2)[: affordable - count]
                 starts = np.concatenate([starts, self.starts[context.rng.integers(len(self.starts), size=len(each))]])
                 branch = np.append(branch, each)
-        state = state._searched(slopes, starts, branch)
+        state = state._searched(slopes, starts, branch, count - first)
         assert state.points is not None and state.log_mass is not None
         if not (state.settled and len(state.points)):
             return replace(state, fresh=0.0, done=self.batches > 0)
@@ -111,7 +116,8 @@ class DesignSearch(Task):
         fresh = float(max(shares[known:][far].sum(), min(rate, 1)))
         return replace(state, fresh=fresh, done=fresh < SATURATED and self.batches > 0)
 
-    def _searched(self, slopes: Slopes, starts: Array, branch: Array | None) -> Self:
+    def _searched(self, slopes: Slopes, starts: Array, branch: Array | None, ordinary: int) -> Self:
+        """Search from these starts, of which the first are ordinary and the rest suspects."""
         target, columns = slopes.target, self.columns
         v, normals, last = (
             starts.copy(),
@@ -130,7 +136,8 @@ class DesignSearch(Task):
             with np.errstate(all="ignore"):
                 if branch is None:
                     # Far beyond a margin that falls exponentially, Newton's step on its logarithm is the long one.
-                    beyond = value < -self.typical
+                    # A suspect must not overshoot, since on the safe side another mode may lead.
+                    beyond = (value < -self.typical) & (moving < ordinary)
                     value = np.where(beyond, (value - self.typical) * np.log1p(-value / self.typical), value)
                 length = np.linalg.norm(slope, axis=1)
                 usable = np.isfinite(value / length) & np.isfinite(length)
@@ -169,6 +176,13 @@ class DesignSearch(Task):
         close = np.tril(_distances(x, x) < self.distinct, -1).any(axis=1)
         keep = (~close & np.isfinite(log_mass)) | (np.arange(len(x)) < known)
         return replace(self, points=points[keep], normals=normals[keep], log_mass=log_mass[keep])
+
+    def unexplained(self, failures: Array) -> Array:
+        """Return those that lie well short of the tangent plane of every design point."""
+        if self.points is None or self.normals is None:
+            return failures
+        beyond = failures[:, self.columns] @ self.normals.T - (self.points[:, self.columns] * self.normals).sum(axis=1)
+        return failures[beyond.max(axis=1, initial=-np.inf) < -1]
 
     def shifts(self) -> Components | None:
         """Return unit Gaussians just beyond the design points, each weighted by the probability there."""

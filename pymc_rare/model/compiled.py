@@ -116,6 +116,12 @@ class CompiledProblem(Problem):
         margin, *rest = self._plain(self.columns.split(u), n, session)
         return Evaluation(margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session))
 
+    def fails(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+        if not len(u):
+            return np.zeros(0, bool), 0
+        margin = self._plain(self.columns.split(u), len(u), session := Session(memory))[0]
+        return margin <= 0, self._calls(len(u), session)
+
     def _calls(self, n: int, session: Session) -> int:
         return min(n, session.calls) if self.boxes else n
 

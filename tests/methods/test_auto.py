@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import problems
 import pymc as pm
@@ -10,6 +12,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.methods.importance import trust
+from pymc_rare.methods.importance.adapting import Trial
+from pymc_rare.methods.importance.corners import with_thresholds
 from pymc_rare.methods.importance.mixture import Components, Mixture
 from pymc_rare.methods.uncertainty import pareto_shape
 from pymc_rare.problem import Cells
@@ -38,6 +43,7 @@ def test_choosing_adds_no_bias_and_the_interval_holds():
 def test_the_choice_is_recorded():
     for name, words in [
         ("RP8", "Importance sampling"),
+        ("black box, 3 feeders", "screened by a surrogate"),
         ("black box, 100 modes", "no proposal could be trusted: "),
     ]:
         model, event = KNOWN[name].model()
@@ -106,3 +112,56 @@ def test_a_common_discrete_failure_needs_no_cut_sets():
         result = quietly(pm.Bernoulli("x", 0.1, shape=90).sum() >= 8)
     assert_right(result, stats.binom.sf(7, 90, 0.1), cov=0.03)
     assert "common enough" in result.reliability.attrs["reason"]
+
+
+def test_an_undefined_margin_far_from_any_failure_is_no_error():
+    with pm.Model():
+        x = pm.Normal("x", shape=40)
+        result = sample(pt.where((x[1:] ** 2).sum() > 200, np.nan, 4 - x[0]))
+    assert_right(result, stats.norm.sf(4), cov=0.02)
+
+
+def test_splitting_that_loses_a_mode_of_the_trials_gets_a_finding(monkeypatch):
+    monkeypatch.setattr(trust, "FEWEST_EFFECTIVE", np.inf)
+    model, event = KNOWN["masked jump, n = 100"].model()
+    result = quietly(event, model=model, max_calls=40_000)
+    assert pmr.estimate(result).interval[1] < KNOWN["masked jump, n = 100"].probability
+    assert any("splitting may have lost a way" in finding for finding in pmr.diagnose(result))
+
+
+def test_a_simulator_that_refuses_wild_inputs_gives_an_answer_and_a_finding():
+    def fussy(x):
+        if ((x[:, 1:] ** 2).sum(axis=1) > 200).any():
+            raise RuntimeError("no convergence")
+        return 4 - x[:, 0]
+
+    with pm.Model():
+        result = quietly(pmr.blackbox(fussy, batched=True)(pm.Normal("x", shape=40)))
+    assert_right(result, stats.norm.sf(4), cov=0.02)
+    [finding] = pmr.diagnose(result)
+    assert "cut short" in finding and "no convergence" in finding
+
+
+def test_a_last_trial_without_failures_does_not_decide_the_effort(monkeypatch):
+    judge = trust.Judge.verdict
+    monkeypatch.setattr(
+        trust.Judge, "verdict", lambda self, fit: judge(self, replace(fit, trials=(*fit.trials, Trial.of([], 20))))
+    )
+    model, event = KNOWN["RP8"].model()
+    assert pmr.estimate(sample(event, model=model, target_cov=0.1, max_calls=10**6)).calls < 100_000
+
+
+@pytest.mark.parametrize("name", ["parallel, n = 5", "4 parallel systems in series", "3 out of 6"])
+def test_corners_cost_little_more_than_planes(name):
+    model, event = KNOWN[name].model()
+    assert_right(sample(event, model=model, max_calls=20_000), KNOWN[name].probability, cov=0.04)
+
+
+@given(st.integers(0, 10**6), st.floats(1.5, 4), st.sampled_from([-1, 1]))
+def test_a_threshold_is_found_just_short_of_the_true_one(seed, threshold, sign):
+    rng = np.random.default_rng(seed)
+    u = rng.standard_normal((600, 2))
+    u[:300, 1] = sign * stats.norm.isf(stats.norm.sf(threshold) * rng.random(300))
+    cells = with_thresholds(Cells(), np.arange(2), u, np.full(600, 0.2))
+    assert cells.columns.tolist() == [1]
+    assert threshold - 0.15 < sign * cells.steps[0, 0] < threshold

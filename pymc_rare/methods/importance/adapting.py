@@ -11,8 +11,10 @@ from typing import Self
 import numpy as np
 
 from pymc_rare.arrays import Array, effective_size, log_sum, normalised
+from pymc_rare.methods.importance.corners import with_thresholds
 from pymc_rare.methods.importance.fitting import Sample
 from pymc_rare.methods.importance.mixture import Components, Mixture
+from pymc_rare.methods.importance.screen import Screen
 from pymc_rare.methods.importance.weighing import normaliser
 from pymc_rare.methods.task import Task, block_size
 from pymc_rare.population import Population
@@ -20,10 +22,22 @@ from pymc_rare.problem import Cells
 from pymc_rare.target import Context, Frame, Target
 
 #: The least share of each kind of part.
-FLOORS = {"fitted": 0.15, "wide": 0.12, "broad": 0.05, "shifts": 0.1, "cuts": 0.1, "kindred": 0.25, "earlier": 0.02}
+FLOORS = {
+    "fitted": 0.15,
+    "wide": 0.12,
+    "broad": 0.05,
+    "shifts": 0.1,
+    "centres": 0.1,
+    "corners": 0.1,
+    "cuts": 0.1,
+    "kindred": 0.25,
+    "earlier": 0.02,
+}
 #: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
 PILOT_SHARE = 0.1
 MOST_COMPONENTS = 16
+#: A relative variance above this is worth another round, and a gamble needs this share of effective draws.
+POOR, GAMBLE = 40, 0.004
 #: Among more discrete columns than this, no batch is large enough to try the rare states of each.
 MOST_INFLATED = 2000
 
@@ -90,6 +104,15 @@ def best_shares(log_ratios: Array, log_target: Array, drawn_from: Array, floors:
     return floors + spare * free
 
 
+def _tabled(sample: Sample, rng: np.random.Generator) -> Components:
+    """Fit tables of states to the modes, and add one product over all of them for the modes not seen."""
+    base, count = sample.cells.probabilities, int(np.clip(sample.weight.sum() / 12, 2, MOST_COMPONENTS))
+    modes, single = (sample.fit(k, lambda counts: sparse_tables(counts, base), base, 6, rng)[0] for k in (count, 1))
+    assert modes.tables is not None and single.tables is not None
+    tables = np.concatenate([0.9 * modes.tables + 0.1 * single.tables, inflated(single.tables, sample.cells, 0.5)])
+    return replace(modes, weights=np.append(modes.weights, 1) / 2, tables=tables)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fit(Task):
     """A task that ends with a proposal, and with the trials by which to judge it."""
@@ -99,6 +122,7 @@ class Fit(Task):
     history: tuple[tuple[Mixture, int], ...] = ()
     shares: dict[str, float] = field(default_factory=dict)
     proposal: Mixture | None = None
+    screen: Screen | None = None
     trials: tuple[Trial, ...] = ()
 
 
@@ -111,6 +135,10 @@ class Adapting(Fit):
     frame: Frame | None = None
     gradients: Array | None = None
     shifts: Components | None = None
+    centres: Array | None = None  #: Of cooled chains, which the fit might merge or forget.
+    cornered: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
+    spare_rounds: int = 0  #: More trials, if the last one is poor.
+    gamble: bool = False  #: Whether to give up after a first trial that is poor.
     elite: Population | None = None  #: The failures of all batches.
 
     def status(self) -> tuple[str, float]:
@@ -124,7 +152,12 @@ class Adapting(Fit):
         if not self.rounds or size < 20:
             return replace(self, proposal=proposal, done=True, elite=None, history=())
         particles = target.evaluate(proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
-        return self.tried(target, parts, proposal, particles)
+        state = self.tried(target, parts, proposal, particles)
+        if self.gamble and state.trials[0].effective < GAMBLE * size:
+            return replace(state, done=True, elite=None, history=())
+        if not state.rounds and self.spare_rounds and state.trials[-1].variance > POOR and target.room >= size:
+            return replace(state, rounds=1, spare_rounds=self.spare_rounds - 1)
+        return state
 
     def mixed(self, parts: dict[str, Components]) -> Mixture:
         shares = np.array([self.shares.get(name, 1 / len(parts)) for name in parts])
@@ -170,7 +203,8 @@ class Adapting(Fit):
         cells = target.cells
         columns = np.setdiff1d(np.arange(target.problem.dim), cells.columns)
         u, weight, worth = self._training()
-        sample = Sample.of(u, weight, columns, self.gradients, cells, worth)
+        centres = None if self.centres is None else self.centres[:, columns]
+        sample = Sample.of(u, weight, columns, self.gradients, cells, worth, centres)
         rank, base = sample.z.shape[1], cells.probabilities
         count = int(np.clip(worth / (6 + rank * rank), 4, MOST_COMPONENTS))
         fitted, _ = sample.fit(count, lambda counts: sparse_tables(counts, base), base, 4, target.rng)
@@ -194,6 +228,10 @@ class Adapting(Fit):
                 factors=radius * np.eye(rank)[None],
                 rest=max(1.0, fitted.rest),
             )
-        return {"fitted": fitted, "wide": wide, "broad": broad} | (
-            {} if self.shifts is None else {"shifts": self.shifts}
-        )
+        parts = {"fitted": fitted, "wide": wide, "broad": broad}
+        if centres is not None and fitted.basis is not None:
+            even = np.full(len(centres), 1 / len(centres))
+            parts["centres"] = Components(even, columns, fitted.basis, centres @ fitted.basis)
+        if self.cornered and len(cut := with_thresholds(cells, columns, u, sample.weight)) > len(cells):
+            parts["corners"] = _tabled(Sample.of(u, weight, columns[:0], None, cut, worth), target.rng)
+        return parts | ({} if self.shifts is None else {"shifts": self.shifts})

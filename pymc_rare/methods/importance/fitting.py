@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import svds
 
 from pymc_rare.arrays import Array, effective_size, half_square, log_sum
 from pymc_rare.methods.importance.mixture import (
@@ -24,21 +25,39 @@ FULL_RANK = 10
 NARROWEST = 0.1
 
 
-def subspace(x: Array, weight: Array, gradients: Array | None) -> Array:
+def _extended(basis: Array, rows: Array, noise: float) -> Array:
+    """Add the directions in which the rows' sum of squares is more than noise gives (Marchenko and Pastur)."""
+    spare, rows = min(FULL_RANK - 1 - basis.shape[1], len(rows) - 1), rows - rows @ basis @ basis.T
+    if spare < 1 or (rows**2).sum() <= noise:
+        return basis
+    _, strength, directions = svds(rows, spare, tol=0.01, rng=0)
+    directions = directions[strength**2 > noise]
+    # Where a few columns hold much of a direction, the others hold only noise.
+    few = directions * (np.abs(directions) > 4.5 * np.median(np.abs(directions), axis=1, keepdims=True))
+    directions = np.where((few**2).sum(axis=1, keepdims=True) > 0.3, few, directions)
+    return np.linalg.qr(np.column_stack([basis, directions.T]))[0]
+
+
+def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None) -> Array:
     """Return orthonormal directions in which failure differs from the prior.
 
     They come from the gradients if there are any, and from as much of the particles' mean as stands out from noise.
+    Modes can cancel in the mean, so their ``centres`` add directions, and so does the second moment.
     """
     dim = x.shape[1]
     if dim <= FULL_RANK:
         return np.eye(dim)
     basis = np.zeros((dim, 0))
-    if gradients is not None and len(gradients):
-        _, strength, directions = np.linalg.svd(
-            gradients / np.linalg.norm(gradients, axis=1)[:, None], full_matrices=False
-        )
-        basis = directions[: min(FULL_RANK - 1, int((strength > 0.03 * strength[0]).sum()))].T
     mean, noise = weight @ x, 1 / effective_size(weight)
+    if centres is not None:  # A short chain's mean is little better than one draw.
+        basis = _extended(basis, centres, (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
+    if gradients is not None and len(gradients):
+        unit = gradients / np.linalg.norm(gradients, axis=1)[:, None]
+        _, strength, directions = np.linalg.svd(unit - unit @ basis @ basis.T, full_matrices=False)
+        clear = directions[strength > 0.03 * max(strength[0], 1)]
+        basis = np.column_stack([basis, clear[: FULL_RANK - 1 - basis.shape[1]].T])
+    if centres is not None:
+        basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim * noise)) ** 2)
     # Columns that stand out alone are kept alone: in many dimensions the rest of the mean is mostly noise.
     rest = mean - basis @ (basis.T @ mean)
     if rest @ rest < 3 * dim * noise:
@@ -73,12 +92,13 @@ class Sample:
         gradients: Array | None,
         cells: Cells,
         effective: float = 0,
+        centres: Array | None = None,
     ) -> "Sample":
         weight, basis, z, rest = weight / weight.sum(), None, np.zeros((len(u), 0)), 1.0
         effective = effective or effective_size(weight)
         if len(columns):
             x = take(u, columns)
-            z = x @ (basis := subspace(x, weight, gradients))
+            z = x @ (basis := subspace(x, weight, gradients, centres))
             if outside := len(columns) - z.shape[1]:
                 variance = 2 * weight @ (half_square(x) - half_square(z)) / outside
                 rest = np.sqrt(variance) if (variance - 1) ** 2 * outside * effective > 2 * 9 else 1.0

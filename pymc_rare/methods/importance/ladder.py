@@ -71,7 +71,6 @@ class Ladder(Fit):
     earlier: tuple[Components, ...] = ()
     width: float = np.inf
     idle: int = 0  #: Rungs on which the margin offered nothing to follow.
-    screen: Screen | None = None  #: That of the proposal.
     screens: dict[str, Screen] = field(default_factory=dict)  #: By rung.
     cut_probability: float = np.inf  #: The sum over the known cut sets.
 

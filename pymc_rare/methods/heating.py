@@ -1,0 +1,100 @@
+"""Look for ways of failing without following the margin.
+
+A mode whose margin is large until just before it fails is lost by every method that descends the margin. Under
+a much wider normal law, though, each mode fails often, in any dimension. Such hot failures then cool, by Markov
+chains that stay within failure, to typical points of their own modes. No chain is weighted or replaced.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.methods.task import Sized, Task
+from pymc_rare.target import Context, Frame, Target
+
+#: The hot standard deviation, as a share of the reliability index, and how far beyond that index a column may go.
+SPREAD, BEYOND = 0.9, 0.7
+#: The share of moves to accept. Long steps forget the start faster than frequent ones.
+ACCEPTANCE = 0.25
+
+
+def moves_to_cool(columns: Array) -> int:
+    return int(np.clip(3 * len(columns), 16, 48))
+
+
+def _attempt(target: Target, v: Array) -> tuple[Array, str]:
+    """Tell which draws fail, or why that is not known. They are too unlikely to matter, so a simulator may balk."""
+    try:
+        return target.fails(v), ""
+    except Exception as error:
+        target.context.ledger.charge(len(v), len(v))
+        said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        return np.zeros(len(v), bool), (
+            "The search for hidden ways of failing was cut short, as the limit state raised an error at a very "
+            f"unlikely input. Return NaN there instead. The error was {said}"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heating(Sized):
+    """One stage, which leaves the columns that are not named as they are in the prior."""
+
+    columns: Array
+    index: float  #: The reliability index of the event, roughly.
+    frame: Frame | None = None
+    failures: Array | None = None
+    note: str = ""
+
+    def status(self) -> tuple[str, float]:
+        return "other modes", np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, most = Target(context, self.frame, plain=True), self.index + BEYOND
+        v = context.rng.standard_normal((min(self.size, target.room), context.problem.dim))
+        v[:, self.columns] = most * np.tanh(SPREAD * self.index * v[:, self.columns] / most)
+        failed, note = _attempt(target, v)
+        return replace(self, failures=None if note else v[failed], note=note, done=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cooling(Task):
+    """A stage is one move of every chain. The last third of the moves are kept."""
+
+    columns: Array
+    v: Array
+    frame: Frame | None = None
+    log_steps: Array | None = None  #: By kind of move and chain.
+    moves: int = 0
+    kept: tuple[Array, ...] = ()
+    note: str = ""
+
+    def status(self) -> tuple[str, float]:
+        return "other modes", np.nan
+
+    @property
+    def samples(self) -> Array:
+        """Failures by move, chain and column."""
+        return np.stack(self.kept or [self.v])
+
+    def advance(self, context: Context) -> Self:
+        target, rng = Target(context, self.frame, plain=True), context.rng
+        if target.room < len(self.v):
+            return replace(self, done=True)
+        log_steps = np.full((2, len(self.v)), np.log(0.3)) if self.log_steps is None else self.log_steps.copy()
+        x, kind = self.v[:, self.columns], self.moves % 2
+        share = np.exp(log_steps[kind])[:, None]
+        if kind:  # Redrawing a few columns whole cools the irrelevant ones at once. A pCN step serves any direction.
+            chance = rng.random(x.shape)
+            share = 1.0 * (chance <= np.maximum(share, chance.min(axis=1, keepdims=True)))
+        proposed = self.v.copy()
+        proposed[:, self.columns] = np.sqrt(1 - share) * x + np.sqrt(share) * rng.standard_normal(x.shape)
+        accepted, note = _attempt(target, proposed)
+        log_steps[kind] = np.minimum(log_steps[kind] + 0.5 * (accepted - ACCEPTANCE), -0.3)
+        v, moves = np.where(accepted[:, None], proposed, self.v), self.moves + 1
+        most = moves_to_cool(self.columns)
+        kept = (*self.kept, v) if moves > 2 * most / 3 and kind else self.kept
+        return replace(
+            self, v=v, log_steps=log_steps, moves=moves, kept=kept, note=note, done=moves >= most or bool(note)
+        )
