@@ -58,7 +58,18 @@ OTHERS = {
     "masked corner, n = 20": boxed(
         lambda x: np.minimum(4 - 2 * x[:, :3].min(1), 2 - x[:, 3:6].min(1)), 20, either(2, sf(2) ** 3)
     ),
+    "masked corner of 8": boxed(
+        lambda x: np.minimum(4.75 - x[:, 8], 3 * (0.92 - x[:, :8].min(1))), 9, sf(4.75) + sf(0.92) ** 8
+    ),
+    "a plane and 60 lesser modes": boxed(
+        lambda x: np.minimum(4.5 - x[:, :60].max(1), 3.6 - x[:, 60:].sum(1) / 40**0.5),
+        100,
+        either(60, sf(4.5)) + sf(3.6),
+    ),
     "masked jump, n = 100": boxed(lambda x: np.where(x[:, 1] > 4, -1, 4.2 - x[:, 0]), 100, sf(4) + sf(4.2)),
+    "sum of 100 exponentials": p.Problem(
+        lambda: pm.Exponential("x", 1, shape=100).sum() > 150, stats.gamma(100).sf(150)
+    ),
     "heavy-tailed sum": p.Problem(lambda: pm.Cauchy("x", 0, 1, shape=20).sum() > 2e6, stats.cauchy.sf(1e5)),
     "Chan 4.5.2, n = 10": p.flow(10),
     "weighted Bernoulli": p.weighted_bernoulli(),

@@ -9,16 +9,12 @@ Nothing that informed the choice enters the estimate.
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from scipy import special
-
-from pymc_rare.arrays import Array, effective_size, resample
 from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.design import DesignSearch
-from pymc_rare.methods.heating import Cooling, Heating, moves_to_cool
-from pymc_rare.methods.importance.adapting import Adapting, Fit
+from pymc_rare.methods.exploring import TRIAL_SHARE, Exploring
+from pymc_rare.methods.heating import Cooling, Heating
+from pymc_rare.methods.importance.adapting import Fit
 from pymc_rare.methods.importance.cuts import CutSearch
-from pymc_rare.methods.importance.fitting import FULL_RANK
 from pymc_rare.methods.importance.ladder import Ladder
 from pymc_rare.methods.importance.mixture import Mixture
 from pymc_rare.methods.importance.screen import Screen
@@ -27,35 +23,21 @@ from pymc_rare.methods.importance.weighing import Weighing
 from pymc_rare.methods.run import Run
 from pymc_rare.methods.schedules import Adaptive
 from pymc_rare.methods.settings import Method
+from pymc_rare.methods.sidestep import Sidestep
 from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.subset import Subset
-from pymc_rare.methods.task import Sized, Task, block_size
+from pymc_rare.methods.task import Sized, Task
 from pymc_rare.problem import Problem
-from pymc_rare.target import Frame
 
-#: Without ``max_calls``, the work is planned for this many calls per draw.
-CALLS_PER_DRAW = 5
-#: Shares of the planned calls: a level of the pilot, the design point search, a trial batch, the
-#: search for cut sets, and a whole ladder.
-LEVEL_SHARE, SEARCH_SHARE, TRIAL_SHARE, CUT_SHARE, LADDER_SHARE = 0.025, 0.2, 0.06, 0.35, 0.45
-#: And the draws that look for other modes, and the chains that cool them.
-HOT_SHARE, COOL_SHARE = 0.03, 0.1
-#: In this many dimensions, the broad part of a proposal reaches every mode by chance.
-FEW_COLUMNS = 2
+#: Shares of the planned calls: the search for cut sets, and a whole ladder.
+CUT_SHARE, LADDER_SHARE = 0.35, 0.45
 
 
 @dataclass(kw_only=True)
-class AutoStudy(Study):
-    scout: Run | None = None  #: The splitting pilot's estimate.
-    cost: float = 0.0  #: What that took per particle.
-    frame: Frame | None = None
-    adapting: Adapting | None = None  #: Ready to start, while design points are sought.
-    search: DesignSearch | None = None  #: Ready to start, while hot failures are sought.
-    hot: Array | None = None  #: Those failures, while design points are sought.
-    heated: bool = False  #: Whether that search was thorough: of every column, with draws enough.
+class AutoStudy(Exploring):
+    cost: float = 0.0  #: What the splitting pilot took per particle.
     cuts: CutSearch | None = None
-    early: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
     doubt: str = ""  #: Why no proposal can be trusted.
     proposal: Mixture | None = None
     screen: Screen | None = None
@@ -66,21 +48,8 @@ class AutoStudy(Study):
     uses_all = True
 
     @property
-    def planned(self) -> int:
-        return self.request.max_calls or CALLS_PER_DRAW * self.request.draws * self.request.chains
-
-    @property
     def is_splitting(self) -> bool:
         return self.cuts is None or self.proposal is None
-
-    def _share(self, share: float, least: int, most: int) -> int:
-        return int(np.clip(share * self.planned, least, most))
-
-    def _limited(self, task: Task, share: float) -> Task:
-        """Give the pilot a task with a share of the planned calls, but never most of what is left."""
-        self.assign(self.pilot, task, self.request.draws, 1.0)
-        self.pilot.ledger.limit = self.pilot.ledger.spent + int(min(share * self.planned, 0.6 * self.left))
-        return task
 
     def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
         if (
@@ -89,12 +58,12 @@ class AutoStudy(Study):
             and not len(problem.informed)
             and self.planned >= 2000
         ):
-            return self._limited(CutSearch(), CUT_SHARE)
+            return self.limited(CutSearch(), CUT_SHARE)
         if isinstance(finished, CutSearch) and finished.too_wide:
             self.doubt = "a fit to so many discrete variables, all of which add a little, would be mostly noise"
         elif isinstance(finished, CutSearch) and not finished.needless:
             self.cuts, listed = finished, finished.unfound < 0.05
-            batch, forcing = self._share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
+            batch, forcing = self.share(TRIAL_SHARE, 300, 3000), finished.forcing(problem.cells)
             kindred = finished.kindred(problem.cells)
             ladder = Ladder(
                 batch=batch,
@@ -104,24 +73,16 @@ class AutoStudy(Study):
                 listed=listed,
                 cut_probability=finished.probability,
             )
-            return self._limited(ladder, LADDER_SHARE)
+            return self.limited(ladder, LADDER_SHARE)
+        if isinstance(finished, Heating | DesignSearch | Sidestep | Cooling):
+            return self.explored(problem, finished)
         if isinstance(finished, Splitting):
             return self._after_scout(problem, finished)
-        if isinstance(finished, Heating | Cooling) and finished.note:
-            self.notes += (finished.note,)
-        if isinstance(finished, Heating):
-            assert self.search is not None
-            search, self.search, self.hot = self.search, None, finished.failures
-            return self._limited(replace(search, suspects=self.hot), SEARCH_SHARE)
-        if isinstance(finished, Cooling):
-            return self._after_cooling(finished)
-        if isinstance(finished, DesignSearch):
-            return self._after_search(problem, finished)
         if isinstance(finished, Fit):
             self._judge(problem, finished)
             if self.proposal is not None or self.scout is not None:
                 return None
-        size = min(self._share(LEVEL_SHARE, 100, 2000), max(200, block_size(problem.dim)))
+        size = self.level_size(problem)
         task = replace(self.splitting(problem, size, Adaptive(Subset.p0, Subset.tol, thrifty=True)), early=())
         return self.assign(self.pilot, task, self.request.draws * self.request.chains, 1.0)
 
@@ -135,89 +96,7 @@ class AutoStudy(Study):
         self.scout, self.frame, self.notes = run, scout.frame, (*self.notes, *run.notes)
         if run.probability > 0.05:
             self.doubt = "failure is common enough to need none"
-        if self.doubt:
-            return None
-        assert scout.seeds is not None and scout.early is not None
-        self.early = np.concatenate(scout.early) if problem.dim > FEW_COLUMNS else None
-        failures = scout.seeds.u[scout.seeds.margin <= 0]
-        worth = min(len(failures) / 3, 2 * effective_size(np.bincount(run.failures.particles.root)) + 4)
-        batch = self._share(TRIAL_SHARE, 100, 3000)
-        self.adapting = Adapting(
-            batch=batch, rounds=3, spare_rounds=2, frame=self.frame, pilot=failures, pilot_worth=worth
-        )
-        cells = problem.cells.columns if self.frame is None else np.setdiff1d(problem.cells.columns, self.frame.columns)
-        columns = np.setdiff1d(np.arange(problem.dim), cells)
-        if not len(columns):
-            return self._adapt()
-        # Failures first; then draws from the prior, which know nothing of the modes that the pilot lost.
-        count = min(2000, block_size(problem.dim) // 10, max(40, self.planned // 50))
-        starts = self.pilot.rng.standard_normal((count, problem.dim))
-        starts[:4] = failures[resample(np.ones(len(failures)), 4, self.pilot.rng)]
-        search = DesignSearch(
-            columns=columns,
-            starts=starts,
-            frame=self.frame,
-            tolerance=0.15,
-            iterations=12,
-            units=self.calibration.units if self.calibration else 1.0,
-            typical=float(np.median(np.abs(scout.dropped[0].margin))),
-            step=0.01,
-            distinct=0.7,
-        )
-        if problem.dim <= FEW_COLUMNS or not len(free := self._free(problem)):
-            return self._limited(search, SEARCH_SHARE)
-        self.search, index = search, -special.ndtri(run.probability)
-        heating = Heating(size=self._hot_draws(problem), columns=free, index=index, frame=self.frame)
-        return self._limited(heating, 1.0)
-
-    def _hot_draws(self, problem: Problem) -> int:
-        return self._share(HOT_SHARE, 20, min(2000, block_size(problem.dim)))
-
-    def _free(self, problem: Problem) -> Array:
-        """Return the columns that can be heated: those that have no data and no table of states."""
-        return np.setdiff1d(np.arange(problem.dim), np.union1d(problem.cells.columns, problem.informed))
-
-    def _after_search(self, problem: Problem, search: DesignSearch) -> Task | None:
-        assert self.adapting is not None
-        self.heated = (
-            self.hot is not None and self._hot_draws(problem) >= 200 and len(self._free(problem)) == problem.dim
-        )
-        hot, self.hot = search.starts[:0] if self.hot is None else self.hot, None
-        suspects = search.unexplained(hot)
-        # Where most hot draws fail, each does so in many ways at once, and to explain it proves little.
-        explained = self.heated and 20 <= len(hot) <= self._hot_draws(problem) / 2 and len(suspects) <= 0.03 * len(hot)
-        if search.settled >= 0.5 and search.fresh > 0.15 and len(search.columns) > FULL_RANK and not explained:
-            # These are too many to list, but if they are spread evenly a wider normal law may serve.
-            self.adapting = replace(self.adapting, gamble=True)
-            return self._adapt()
-        found = [x for x in (search.gradients, search.normals) if x is not None]
-        self.adapting = replace(
-            self.adapting, gradients=np.concatenate(found) if found else None, shifts=search.shifts()
-        )
-        if explained or search.settled >= 0.9 and search.fresh <= 0.15 and len(suspects) < 3:
-            self.early = None if len(search.columns) == problem.dim else self.early
-            return self._adapt()
-        self.adapting = replace(self.adapting, cornered=True)
-        if len(suspects):
-            free = self._free(problem)
-            chains = self._share(COOL_SHARE / moves_to_cool(free), 4, 200)
-            return self._limited(Cooling(columns=free, v=suspects[:chains], frame=self.frame), COOL_SHARE)
-        return self._adapt()
-
-    def _after_cooling(self, cooling: Cooling) -> Task:
-        assert self.adapting is not None
-        task, samples = self.adapting, cooling.samples
-        cooled, worth = np.concatenate(samples), task.pilot_worth + len(cooling.v)
-        # Each source gets rows in proportion to its worth.
-        rows = resample(np.ones(len(task.pilot)), int(len(cooled) * task.pilot_worth / len(cooling.v)), self.pilot.rng)
-        pilot = np.concatenate([task.pilot[rows], cooled])
-        self.adapting = replace(task, pilot=pilot, pilot_worth=worth, centres=samples.mean(axis=0))
-        return self._adapt()
-
-    def _adapt(self) -> Task:
-        task, self.adapting = self.adapting, None
-        assert task is not None
-        return self.assign(self.pilot, task, self.request.draws, 0.5)
+        return None if self.doubt else self.explore(problem, scout)
 
     def _judge(self, problem: Problem, fit: Fit) -> None:
         verdict = Judge(

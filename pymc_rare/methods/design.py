@@ -113,7 +113,9 @@ class DesignSearch(Task):
         shares = np.exp(state.log_mass - log_sum(state.log_mass[None]))
         # How much the new points add, and how often a start still finds one that matters as the usual one does.
         rate = np.minimum(1, shares[known:][far] / (shares @ shares)).sum() / (count * state.settled)
-        fresh = float(max(shares[known:][far].sum(), min(rate, 1)))
+        # Many lesser ones can hold much too. By capture and recapture, about this much is in those not found.
+        added, met = shares[known:][far].sum(), max(len(starts) * state.settled - far.sum(), 0) + 1
+        fresh = float(max(added, min(max(rate, added * len(shares) / met), 1)))
         return replace(state, fresh=fresh, done=fresh < SATURATED and self.batches > 0)
 
     def _searched(self, slopes: Slopes, starts: Array, branch: Array | None, ordinary: int) -> Self:

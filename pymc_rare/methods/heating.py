@@ -9,13 +9,16 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from pymc_rare.arrays import Array
 from pymc_rare.methods.task import Sized, Task
 from pymc_rare.target import Context, Frame, Target
 
-#: The hot standard deviation, as a share of the reliability index, and how far beyond that index a column may go.
-SPREAD, BEYOND = 0.9, 0.7
+#: The hot standard deviation, as a share of the reliability index.
+SPREAD = 0.8
+#: No column goes further out than where all their tails together hold this share of the probability.
+BEYOND = 0.05
 #: The share of moves to accept. Long steps forget the start faster than frequent ones.
 ACCEPTANCE = 0.25
 
@@ -39,11 +42,13 @@ def _attempt(target: Target, v: Array) -> tuple[Array, str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Heating(Sized):
-    """One stage, which leaves the columns that are not named as they are in the prior."""
+    """A stage is one batch. Columns that are not named stay as they are in the prior."""
 
     columns: Array
-    index: float  #: The reliability index of the event, roughly.
+    probability: float  #: Of the event, roughly.
     frame: Frame | None = None
+    eased: int = 0  #: How often the heat was halved.
+    draws: int = 0  #: At the present heat.
     failures: Array | None = None
     note: str = ""
 
@@ -51,16 +56,28 @@ class Heating(Sized):
         return "other modes", np.nan
 
     def advance(self, context: Context) -> Self:
-        target, most = Target(context, self.frame, plain=True), self.index + BEYOND
-        v = context.rng.standard_normal((min(self.size, target.room), context.problem.dim))
-        v[:, self.columns] = most * np.tanh(SPREAD * self.index * v[:, self.columns] / most)
+        target = Target(context, self.frame, plain=True)
+        index, most = -special.ndtri(self.probability * np.array([1, BEYOND / len(self.columns)]))
+        size = min(self.size - self.draws if self.draws else max(10, self.size // 12), target.room)
+        spread = 1 + (SPREAD * index - 1) / 2**self.eased
+        v = context.rng.standard_normal((size, context.problem.dim))
+        bound = most - 0.3 * context.rng.random((size, len(self.columns)))  # Ties would blur the gradient of a maximum.
+        v[:, self.columns] = np.clip(spread * v[:, self.columns], -bound, bound)
         failed, note = _attempt(target, v)
-        return replace(self, failures=None if note else v[failed], note=note, done=True)
+        if note:
+            return replace(self, failures=None, note=note, done=True)
+        if self.failures is not None:
+            return replace(
+                self, failures=np.concatenate([self.failures, v[failed]]), draws=self.draws + size, done=True
+            )
+        if failed.sum() > size / 2 and self.eased < 5:  # Each fails in many ways at once, which hides them all.
+            return replace(self, eased=self.eased + 1)
+        return replace(self, failures=v[failed], draws=size, done=not size)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cooling(Task):
-    """A stage is one move of every chain. The last third of the moves are kept."""
+    """A stage is one move of every chain. The last third of the moves are kept, every second one."""
 
     columns: Array
     v: Array
@@ -72,11 +89,6 @@ class Cooling(Task):
 
     def status(self) -> tuple[str, float]:
         return "other modes", np.nan
-
-    @property
-    def samples(self) -> Array:
-        """Failures by move, chain and column."""
-        return np.stack(self.kept or [self.v])
 
     def advance(self, context: Context) -> Self:
         target, rng = Target(context, self.frame, plain=True), context.rng

@@ -123,9 +123,10 @@ def test_an_undefined_margin_far_from_any_failure_is_no_error():
 
 def test_splitting_that_loses_a_mode_of_the_trials_gets_a_finding(monkeypatch):
     monkeypatch.setattr(trust, "FEWEST_EFFECTIVE", np.inf)
-    model, event = KNOWN["masked jump, n = 100"].model()
-    result = quietly(event, model=model, max_calls=40_000)
-    assert pmr.estimate(result).interval[1] < KNOWN["masked jump, n = 100"].probability
+    with pm.Model():
+        x = pm.Normal("x", shape=5)
+        result = quietly(pt.where(x[1] > 5.5, -1, 7 - x[0]), max_calls=40_000)
+    assert pmr.estimate(result).interval[1] < stats.norm.sf(5.5)
     assert any("splitting may have lost a way" in finding for finding in pmr.diagnose(result))
 
 

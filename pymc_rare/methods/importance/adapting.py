@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_rare.arrays import Array, effective_size, log_sum, normalised
+from pymc_rare.arrays import Array, effective_size, log_sum, normalised, resample
 from pymc_rare.methods.importance.corners import with_thresholds
 from pymc_rare.methods.importance.fitting import Sample
 from pymc_rare.methods.importance.mixture import Components, Mixture
@@ -37,7 +37,7 @@ FLOORS = {
 PILOT_SHARE = 0.1
 MOST_COMPONENTS = 16
 #: A relative variance above this is worth another round, and a gamble needs this share of effective draws.
-POOR, GAMBLE = 40, 0.004
+POOR, GAMBLE = 15, 0.01
 #: Among more discrete columns than this, no batch is large enough to try the rare states of each.
 MOST_INFLATED = 2000
 
@@ -138,11 +138,28 @@ class Adapting(Fit):
     centres: Array | None = None  #: Of cooled chains, which the fit might merge or forget.
     cornered: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
     spare_rounds: int = 0  #: More trials, if the last one is poor.
-    gamble: bool = False  #: Whether to give up after a first trial that is poor.
+    gamble: bool = False  #: Whether to give up after a trial that is very poor.
     elite: Population | None = None  #: The failures of all batches.
 
     def status(self) -> tuple[str, float]:
         return f"fit {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
+
+    def joined(self, failures: Array, centres: Array, worth: float, rng: np.random.Generator) -> Self:
+        """Add failures from other modes to the pilot's. Each source gets rows in proportion to its worth."""
+        rows = resample(np.ones(len(self.pilot)), max(1, int(len(failures) * self.pilot_worth / worth)), rng)
+        return replace(
+            self,
+            pilot=np.concatenate([self.pilot[rows], failures]),
+            pilot_worth=self.pilot_worth + worth,
+            centres=centres if self.centres is None else np.concatenate([self.centres, centres]),
+            # Gradients that led to no design point would crowd better directions out.
+            gradients=None if self.shifts is None else self.gradients,
+        )
+
+    @property
+    def even(self) -> bool:
+        """Whether the trials favour the part that favours no direction, so that no mode can be missing."""
+        return self.shares.get("broad", 0) > 0.4
 
     def advance(self, context: Context) -> Self:
         target = Target(context, self.frame, plain=True)
@@ -153,7 +170,7 @@ class Adapting(Fit):
             return replace(self, proposal=proposal, done=True, elite=None, history=())
         particles = target.evaluate(proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
         state = self.tried(target, parts, proposal, particles)
-        if self.gamble and state.trials[0].effective < GAMBLE * size:
+        if self.gamble and state.trials[-1].effective < GAMBLE * size and (self.trials or not state.even):
             return replace(state, done=True, elite=None, history=())
         if not state.rounds and self.spare_rounds and state.trials[-1].variance > POOR and target.room >= size:
             return replace(state, rounds=1, spare_rounds=self.spare_rounds - 1)

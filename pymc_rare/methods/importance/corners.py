@@ -12,6 +12,8 @@ from pymc_rare.problem import Cells
 
 #: Thresholds are sought on this grid, and need this log likelihood ratio in their favour.
 GRID, EVIDENCE = np.arange(0, 10, 0.02), 5
+#: If this many columns have a threshold, the others may have one like theirs that no particle has shown.
+ALIKE = 5
 
 
 def _thresholds(x: Array, weight: Array) -> Array:
@@ -26,7 +28,9 @@ def _thresholds(x: Array, weight: Array) -> Array:
     best, rows = evidence.argmax(axis=1), np.arange(dim)
     # The best cut is at a particle, and so beyond the true one by the usual gap between particles.
     gap = 3 / (1 + GRID[best]) / np.maximum(above[rows, best], 2)
-    return np.where(evidence[rows, best] > EVIDENCE, np.maximum(GRID[best] - gap - 0.02, 0), np.inf)
+    found = np.where(evidence[rows, best] > EVIDENCE, np.maximum(GRID[best] - gap - 0.02, 0), np.inf)
+    far = found[(found > 1) & np.isfinite(found)]
+    return np.where(np.isfinite(found) | (len(far) < ALIKE), found, np.median(far) if len(far) else np.inf)
 
 
 def with_thresholds(cells: Cells, columns: Array, u: Array, weight: Array) -> Cells:

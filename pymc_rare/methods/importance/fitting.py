@@ -38,26 +38,25 @@ def _extended(basis: Array, rows: Array, noise: float) -> Array:
     return np.linalg.qr(np.column_stack([basis, directions.T]))[0]
 
 
-def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None) -> Array:
+def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None, worth: float) -> Array:
     """Return orthonormal directions in which failure differs from the prior.
 
     They come from the gradients if there are any, and from as much of the particles' mean as stands out from noise.
-    Modes can cancel in the mean, so their ``centres`` add directions, and so does the second moment.
+    Modes can cancel in the mean, so if there are ``centres`` of several, the second moment adds directions.
     """
     dim = x.shape[1]
     if dim <= FULL_RANK:
         return np.eye(dim)
     basis = np.zeros((dim, 0))
     mean, noise = weight @ x, 1 / effective_size(weight)
-    if centres is not None:  # A short chain's mean is little better than one draw.
-        basis = _extended(basis, centres, (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
     if gradients is not None and len(gradients):
         unit = gradients / np.linalg.norm(gradients, axis=1)[:, None]
-        _, strength, directions = np.linalg.svd(unit - unit @ basis @ basis.T, full_matrices=False)
-        clear = directions[strength > 0.03 * max(strength[0], 1)]
-        basis = np.column_stack([basis, clear[: FULL_RANK - 1 - basis.shape[1]].T])
+        _, strength, directions = np.linalg.svd(unit, full_matrices=False)
+        basis = directions[: min(FULL_RANK - 1, int((strength > 0.03 * strength[0]).sum()))].T
     if centres is not None:
-        basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim * noise)) ** 2)
+        basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim / worth)) ** 2)
+        # A short chain's mean is little better than one draw, so these serve only for modes that the weights lost.
+        basis = _extended(basis, centres, 1.3 * (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
     # Columns that stand out alone are kept alone: in many dimensions the rest of the mean is mostly noise.
     rest = mean - basis @ (basis.T @ mean)
     if rest @ rest < 3 * dim * noise:
@@ -98,7 +97,7 @@ class Sample:
         effective = effective or effective_size(weight)
         if len(columns):
             x = take(u, columns)
-            z = x @ (basis := subspace(x, weight, gradients, centres))
+            z = x @ (basis := subspace(x, weight, gradients, centres, effective))
             if outside := len(columns) - z.shape[1]:
                 variance = 2 * weight @ (half_square(x) - half_square(z)) / outside
                 rest = np.sqrt(variance) if (variance - 1) ** 2 * outside * effective > 2 * 9 else 1.0

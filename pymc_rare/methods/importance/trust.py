@@ -103,7 +103,7 @@ class Judge:
     def _astray(self, fit: Adapting) -> float:
         """Particles that led early should already lean towards some component, more than half of the prior does."""
         assert fit.proposal is not None
-        if self.early is None or fit.shares.get("broad", 0) > 0.4:  # That part favours no direction.
+        if self.early is None or fit.even:
             return 0.0
         leaning, dim = replace(fit.proposal.parts[0], factors=None).log_ratio, self.problem.dim
         middle = np.median(leaning(self.rng.standard_normal((min(500, block_size(dim)), dim))))
