@@ -73,7 +73,7 @@ def openturns_seconds(name, method, runs=2):
 
 
 def run(model, event, **kwargs):
-    return pm.sample_rare(event, model=model, random_seed=0, progressbar=False, **{"cores": 1} | kwargs)
+    return pm.sample_rare(event, model=model, progressbar=False, **{"cores": 1, "random_seed": 0} | kwargs)
 
 
 def seconds(function, clock=time.process_time, repeats=3):
@@ -114,11 +114,13 @@ def scaling():
     def cost(draws=2000, n=100, beta=4.75):
         model, event = p.linear(beta, n).model()
         time_taken = seconds(lambda: run(model, event, method="subset", draws=draws, chains=1), repeats=2)
-        tracemalloc.start()
-        run(model, event, method="subset", draws=draws, chains=1)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return np.array([time_taken, peak])
+        peaks = []
+        for seed in range(8):  # The peak depends on how many particles the last level happens to keep.
+            tracemalloc.start()
+            run(model, event, method="subset", draws=draws, chains=1, random_seed=seed)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        return np.array([time_taken, max(peaks)])
 
     base = cost()
     for name, change in (("draws", {"draws": 20_000}), ("dimension", {"n": 1000}), ("levels", {"beta": 16.4})):

@@ -28,11 +28,21 @@ def moves_to_cool(columns: Array) -> int:
 
 
 def _attempt(target: Target, v: Array) -> tuple[Array, str]:
-    """Tell which draws fail, or why that is not known. They are too unlikely to matter, so a simulator may balk."""
+    """Tell which draws fail, or why that is not known.
+
+    They are too unlikely to matter, so a simulator may refuse them. An error counts as a refusal only if it comes
+    again, and an ordinary input causes none.
+    """
     try:
         return target.fails(v), ""
     except Exception as error:
-        target.context.ledger.charge(len(v), len(v))
+        try:
+            target.fails(v)
+        except Exception:
+            target.fails(target.rng.standard_normal((1, v.shape[1])))
+        else:
+            raise
+        target.context.ledger.charge(2 * len(v), 2 * len(v))
         said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
         return np.zeros(len(v), bool), (
             "The search for hidden ways of failing was cut short, as the limit state raised an error at a very "

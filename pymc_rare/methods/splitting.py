@@ -2,7 +2,7 @@
 
 A level is a sample from the model given ``score <= threshold``. Those of its particles that pass the next
 threshold seed the Markov chains of the next level, and the share that pass estimates one factor of the
-failure probability. Only the present level's particles are kept; of earlier ones, margins and roots.
+failure probability. Only the present level's particles are kept; of earlier ones, some margins and roots.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +25,8 @@ from pymc_rare.target import Context, Frame, Target
 
 #: A population with fixed splitting factors is thinned when it outgrows its roots by this factor.
 EXPLOSION = 8
+#: The exceedance curve keeps at most as many particles as this many levels have, and at least this many.
+CURVE_LEVELS, CURVE_PARTICLES = 10, 20_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,20 @@ class Dropped:
     margin: Array
     root: Array
     unit: float = 0.0
+
+    def halved(self) -> "Dropped":
+        """Keep every second one in order of margin, which keeps the quantiles."""
+        rows = np.argsort(self.margin)[::2]
+        return Dropped(self.margin[rows], self.root[rows], self.unit * len(self.root) / len(rows))
+
+
+def _at_most(levels: tuple[Dropped, ...], most: int) -> tuple[Dropped, ...]:
+    """Thin the fullest levels, so that memory does not grow with their number."""
+    kept = list(levels)
+    while sum(counts := [len(level.root) for level in kept]) > most and max(counts) > 1:
+        fullest = len(counts) - 1 - int(np.argmax(counts[::-1]))  # The first levels have the narrowest bands to lose.
+        kept[fullest] = kept[fullest].halved()
+    return tuple(kept)
 
 
 @dataclass(frozen=True)
@@ -297,7 +313,10 @@ class Splitting(Sized):
                 Level(level.goal, share, acceptance, level.count, calls - level.first_call),
             ),
             kernels=(*self.kernels, self.kernel),
-            dropped=(*self.dropped, replace(level.dropped, unit=unit)),
+            dropped=(
+                *_at_most(self.dropped, max(CURVE_LEVELS * self.size, CURVE_PARTICLES)),
+                replace(level.dropped, unit=unit),
+            ),
             bound=self._bound(level),
             seen=_with(self.seen, level.seen, unit * len(level.dropped.root)),
             seeds_seen=None,

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import problems
 import pymc as pm
@@ -75,3 +77,21 @@ def test_tuning_steps_per_component_adds_no_bias_in_a_corner(columns):
         margin = pm.Normal("x", 3, shape=columns)[:3].max()
         runs = [quietly(margin, method="subset", draws=500, random_seed=seed, var_names=[]) for seed in range(100)]
     assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(3) ** 3)
+
+
+def test_ten_times_the_levels_take_no_more_memory_and_keep_their_curve():
+    def traced(beta):
+        model, event = problems.linear(beta, 100).model()
+        tracemalloc.start()
+        result = quietly(event, model=model, method="subset", chains=1)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak, result
+
+    traced(2)
+    (few, _), (many, result) = traced(4.75), traced(16.4)
+    assert many < 1.4 * few  # How many particles the last level keeps varies by seed.
+    curve = pmr.exceedance(result).sel(threshold=slice(10, 15))
+    error = np.log(curve["probability"] / stats.norm.sf(16.4 - curve["threshold"]))
+    assert curve.sizes["threshold"] > 5
+    assert (np.abs(error) < np.log(curve["upper"] / curve["lower"])).all()

@@ -14,6 +14,8 @@ from helpers import assert_right, assert_same, quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.methods.heating import Cooling, Heating
+from pymc_rare.methods.sidestep import Sidestep
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 METHODS = {
@@ -194,3 +196,27 @@ def test_an_interrupt_in_a_later_round_keeps_the_finished_estimate():
     )
     found = pmr.estimate(result)
     assert not found.converged and abs(np.log(found.probability / stats.norm.sf(4 / np.sqrt(2)))) < 4 * found.cov < 2
+
+
+@pytest.mark.parametrize("lasting", [True, False])
+def test_a_crash_in_any_search_for_modes_surfaces_and_resumes(lasting, tmp_path, monkeypatch):
+    def study(crash_in=None, **kwargs):
+        state = {"armed": False}
+
+        def margin(x):
+            if state["armed"]:
+                state["armed"] = lasting
+                raise RuntimeError("the licence server is down")
+            return np.where(x[:, 6] > 4, -1, np.minimum(4 - x[:, 0], 2.4 - 2 * x[:, 1:6].min(axis=1)))
+
+        with monkeypatch.context() as patch, pm.Model():
+            if crash_in:
+                advance = crash_in.advance
+                patch.setattr(crash_in, "advance", lambda *given: state.update(armed=True) or advance(*given))
+            return quietly(pmr.blackbox(margin, batched=True)(pm.Normal("x", shape=7)), max_calls=12_000, **kwargs)
+
+    path = tmp_path / "run.npz"
+    for task in (Heating, Sidestep, Cooling):
+        with pytest.raises(RuntimeError, match="licence server"):
+            study(task, checkpoint=path)
+    assert_same(study(checkpoint=path), study())
