@@ -32,6 +32,8 @@ from pymc_rare.problem import Problem
 
 #: Shares of the planned calls: the search for cut sets, and a whole ladder.
 CUT_SHARE, LADDER_SHARE = 0.35, 0.45
+#: A chain with fewer particles than this may not reach failure.
+FEWEST_PARTICLES = 40
 
 
 @dataclass(kw_only=True)
@@ -125,8 +127,14 @@ class AutoStudy(Exploring):
             return int(min(wanted, share))
         if self.scout is None:
             return 0
-        self.reason = f"Subset simulation, since no proposal could be trusted: {self.doubt}."
         affordable = int(share / max(self.cost, 1.0))
+        if affordable < FEWEST_PARTICLES:
+            self.reason = (
+                f"The splitting pilot, since too few calls were left and no proposal could be trusted: {self.doubt}."
+            )
+            self.chains[0].run = self.scout
+            return 0
+        self.reason = f"Subset simulation, since no proposal could be trusted: {self.doubt}."
         return max(2, affordable if request.max_calls and not request.target_cov else min(request.draws, affordable))
 
     def largest_block(self, problem: Problem) -> int:

@@ -116,11 +116,10 @@ class Exploring(Study):
             search, self.search, self.hot = self.search, None, finished.failures
             self.heated = self.hot is not None and finished.draws >= 200 and len(finished.columns) == problem.dim
             return self.limited(replace(search, suspects=self.hot), SEARCH_SHARE)
-        if finished.kept:
-            cooled = np.stack(finished.kept)
-            self.adapting = self.adapting.joined(
-                np.concatenate(cooled), cooled.mean(axis=0), len(finished.v), self.pilot.rng
-            )
+        cooled = np.stack(finished.kept or [finished.v])  # Even a failure that is still hot points to its mode.
+        self.adapting = self.adapting.joined(
+            np.concatenate(cooled), cooled.mean(axis=0), len(finished.v), self.pilot.rng
+        )
         return self._adapt()
 
     def _after_search(self, problem: Problem, search: DesignSearch) -> Task:
@@ -161,7 +160,7 @@ class Exploring(Study):
         if self.hot is None or not len(self.hot):
             return self._adapt()
         free = _free(problem)
-        chains = self.share(COOL_SHARE / moves_to_cool(free), 4, 200)
+        chains = self.share(COOL_SHARE / moves_to_cool(free), 1, 200)
         return self.limited(Cooling(columns=free, v=self.hot[:chains], frame=self.frame), COOL_SHARE)
 
     def _adapt(self) -> Task:

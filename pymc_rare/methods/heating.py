@@ -42,7 +42,8 @@ def _attempt(target: Target, v: Array) -> tuple[Array, str]:
             target.fails(target.rng.standard_normal((1, v.shape[1])))
         else:
             raise
-        target.context.ledger.charge(2 * len(v), 2 * len(v))
+        most = 6 * len(v) + 1  # Each try may bisect a batch, to find the input to blame.
+        target.context.ledger.charge(most, most)
         said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
         return np.zeros(len(v), bool), (
             "The search for hidden ways of failing was cut short, as the limit state raised an error at a very "

@@ -1,4 +1,4 @@
-"""Splitting with the directions of the known modes held at zero, so that it can only find others.
+"""Splitting with the directions of the known modes held near zero, so that it can only find others.
 
 Hot draws seldom meet a mode that needs many things to go wrong at once. Splitting does, unless a simpler mode
 leads it away.
@@ -18,7 +18,7 @@ class _Held(Target):
     held: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def outward(self, v: Array) -> Array:
-        return v - v @ self.held @ self.held.T
+        return v - 0.99 * v @ self.held @ self.held.T  # A model may be undefined at exactly zero.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -166,3 +166,24 @@ def test_a_threshold_is_found_just_short_of_the_true_one(seed, threshold, sign):
     cells = with_thresholds(Cells(), np.arange(2), u, np.full(600, 0.2))
     assert cells.columns.tolist() == [1]
     assert threshold - 0.15 < sign * cells.steps[0, 0] < threshold
+
+
+@pytest.mark.parametrize("calls", [700, 1000, 1500])
+def test_a_small_budget_keeps_the_failures_that_were_found(calls):
+    with pm.Model():
+        x = pm.Normal("x", shape=12)
+        event = pt.minimum(4.5 - x[0], (1.8 - x[1:4]).max())
+        found = [pmr.estimate(quietly(event, draws=200, max_calls=calls, random_seed=seed)) for seed in range(6)]
+    truth = stats.norm.sf(4.5) + stats.norm.sf(1.8) ** 3
+    assert all(f.probability > 0 and f.calls <= calls for f in found)
+    assert sum(f.interval[0] < truth < f.interval[1] for f in found) >= 4
+
+
+@pytest.mark.parametrize("calls", [1000, 1300, 10_000])
+def test_a_masked_mode_is_found_or_reported_on_any_budget(calls):
+    with pm.Model():
+        x = pm.Normal("x", shape=20)
+        event = pt.where(x[1] > 3.3, -1, 4 - x[0] + 1e-9 * pt.sin(x[0]) / x[0])
+        for seed in range(4):
+            result = quietly(event, draws=200, max_calls=calls, random_seed=seed)
+            assert pmr.estimate(result).interval[1] > 0.7 * stats.norm.sf(3.3) or pmr.diagnose(result)
