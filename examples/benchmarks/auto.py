@@ -71,6 +71,12 @@ OTHERS = {
         lambda: pm.Exponential("x", 1, shape=100).sum() > 150, stats.gamma(100).sf(150)
     ),
     "heavy-tailed sum": p.Problem(lambda: pm.Cauchy("x", 0, 1, shape=20).sum() > 2e6, stats.cauchy.sf(1e5)),
+    "a rare mixture component": p.Problem(
+        lambda: pm.NormalMixture("x", [0.9, 0.1 - 1e-6, 1e-6], mu=[0, 0, 8], sigma=1) > 5, sf(5) + 1e-6 * sf(-3)
+    ),
+    "a rare switch": p.Problem(
+        lambda: pt.where(pm.Bernoulli("b", 1e-6), -1 - pm.Normal("x"), 5 - pm.Normal("y")), sf(5) + 1e-6 * sf(-1)
+    ),
     "Chan 4.5.2, n = 10": p.flow(10),
     "weighted Bernoulli": p.weighted_bernoulli(),
     "black box, 3 feeders": p.feeders(),

@@ -13,6 +13,7 @@ from scipy import special
 from pymc_rare.arrays import Array, half_square, log_sum
 from pymc_rare.methods.importance.mixture import Components
 from pymc_rare.methods.task import Task, block_size
+from pymc_rare.problem import Cells
 from pymc_rare.target import Context, Frame, Target
 
 #: The farthest that one step goes along the gradient.
@@ -94,7 +95,7 @@ class DesignSearch(Task):
         known = 0 if self.points is None else len(self.points)
         starts, branch, first = self.starts[order[:count]], None, 0
         if self.batches and self.suspects is not None:
-            suspects = self.unexplained(self.suspects)
+            suspects = self.unexplained(target.cells, self.suspects)
             first = min(len(suspects), -(-3 * count // 4))
             starts[count - first :], state = suspects[:first], replace(state, suspects=suspects[first:])
         if branches is not None and branches.alternatives:
@@ -170,6 +171,7 @@ class DesignSearch(Task):
     def _with(self, target: Target, points: Array, normals: Array) -> Self:
         """Add the points that differ from those known."""
         log_mass = special.log_ndtr(-(points[:, self.columns] * normals).sum(axis=1)) + target.log_weight(points)
+        log_mass += _log_surprise(target.cells, points).sum(axis=1)
         known = 0 if self.points is None else len(self.points)
         if self.points is not None and self.normals is not None and self.log_mass is not None:
             points, normals = np.concatenate([self.points, points]), np.concatenate([self.normals, normals])
@@ -179,14 +181,15 @@ class DesignSearch(Task):
         keep = (~close & np.isfinite(log_mass)) | (np.arange(len(x)) < known)
         return replace(self, points=points[keep], normals=normals[keep], log_mass=log_mass[keep])
 
-    def unexplained(self, failures: Array) -> Array:
-        """Return those that lie well short of the tangent plane of every design point."""
+    def unexplained(self, cells: Cells, failures: Array) -> Array:
+        """Return those that lie well short of the tangent plane of every design point that needs no rare state."""
         if self.points is None or self.normals is None:
             return failures
         beyond = failures[:, self.columns] @ self.normals.T - (self.points[:, self.columns] * self.normals).sum(axis=1)
+        beyond = beyond[:, ~_log_surprise(cells, self.points).any(axis=1)]
         return failures[beyond.max(axis=1, initial=-np.inf) < -1]
 
-    def shifts(self) -> Components | None:
+    def shifts(self, cells: Cells) -> Components | None:
         """Return unit Gaussians just beyond the design points, each weighted by the probability there."""
         if self.points is None or self.normals is None or self.log_mass is None or not len(self.points):
             return None
@@ -194,7 +197,19 @@ class DesignSearch(Task):
         centres = self.points[keep][:, self.columns] + 0.15 * self.normals[keep]
         weights = np.exp(0.8 * (self.log_mass[keep] - self.log_mass.max()))
         basis = np.linalg.qr(centres.T)[0]
-        return Components(weights / weights.sum(), self.columns, basis, centres @ basis)
+        shifts = Components(weights / weights.sum(), self.columns, basis, centres @ basis)
+        if not (rare := _log_surprise(cells, self.points[keep]) < 0).any():
+            return shifts
+        involved = rare.sum(axis=0) > 0
+        cells, rare = cells.only(involved), rare[:, involved, None]
+        forced = np.eye(cells.probabilities.shape[1])[cells.states(self.points[keep])]
+        return replace(shifts, cells=cells, tables=cells.probabilities + 0.9 * rare * (forced - cells.probabilities))
+
+
+def _log_surprise(cells: Cells, points: Array) -> Array:
+    """Return the log chance of each discrete state that is too rare for a start to have by luck, and else 0."""
+    chance = cells.probabilities[np.arange(len(cells)), cells.states(points)]
+    return np.where(chance * len(cells) < 0.03, np.log(np.maximum(chance, 1e-300)), 0)
 
 
 def _distances(a: Array, b: Array) -> Array:

@@ -36,8 +36,8 @@ FEW_COLUMNS = 2
 
 
 def _free(problem: Problem) -> Array:
-    """Return the columns that can be heated: those that have no data and no table of states."""
-    return np.setdiff1d(np.arange(problem.dim), np.union1d(problem.cells.columns, problem.informed))
+    """Return the columns that can be heated: those that have no data."""
+    return np.setdiff1d(np.arange(problem.dim), problem.informed)
 
 
 @dataclass(kw_only=True)
@@ -124,8 +124,9 @@ class Exploring(Study):
 
     def _after_search(self, problem: Problem, search: DesignSearch) -> Task:
         assert self.adapting is not None
+        cells = problem.cells.only(~np.isin(problem.cells.columns, search.columns))
         hot = search.starts[:0] if self.hot is None else self.hot
-        suspects, settled = search.unexplained(hot), search.settled >= 0.9
+        suspects, settled = search.unexplained(cells, hot), search.settled >= 0.9
         explained = self.heated and settled and len(hot) >= 20 and len(suspects) <= 0.03 * len(hot)
         if search.settled >= 0.5 and search.fresh > 0.15 and len(search.columns) > FULL_RANK and not explained:
             # These are too many to list, but if they are spread evenly a wider normal law may serve.
@@ -133,7 +134,7 @@ class Exploring(Study):
             return self._adapt()
         found = [x for x in (search.gradients, search.normals) if x is not None]
         gradients = np.concatenate(found) if found else None
-        self.adapting = replace(self.adapting, gradients=gradients, shifts=search.shifts())
+        self.adapting = replace(self.adapting, gradients=gradients, shifts=search.shifts(cells))
         if explained or settled and search.fresh <= 0.15 and len(suspects) < 3:
             self.early = None if len(search.columns) == problem.dim else self.early
             return self._adapt()

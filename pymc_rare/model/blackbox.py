@@ -74,7 +74,7 @@ class Function:
         return False
 
     def _checked(self, result: Any, shape: tuple[int, ...]) -> Array:
-        value = np.asarray(result)
+        value = np.array(result)  # A copy, since the function may use its array again.
         if value.dtype.kind not in "biuf":
             raise TypeError(f"The black box {self.name} returned {result!r}. It must return real numbers.")
         if value.shape != shape and value.squeeze().shape != np.empty(shape).squeeze().shape:

@@ -15,7 +15,7 @@ from pymc_rare import compat
 from pymc_rare.model.columns import Columns
 from pymc_rare.model.compiled import CompiledProblem, Graphs
 from pymc_rare.model.event_input import not_scalar
-from pymc_rare.model.events import Margins, as_failure
+from pymc_rare.model.events import Margins, as_failure, check_negations
 from pymc_rare.model.fingerprint import structure
 from pymc_rare.model.graphs import is_opaque, kind, rewritten, shape_of, size, substitute, typical
 from pymc_rare.model.laws import COUNT
@@ -136,6 +136,7 @@ def _boolean(event: Variable) -> tuple[Variable, list[str]]:
             raise not_scalar(shape)
         event = event.any() if event.type.dtype == "bool" else event.reshape(())
     event, notes = as_failure(event)
+    check_negations(event)
     return event if event.type.dtype == "bool" else event <= 0, notes
 
 

@@ -7,53 +7,87 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from scipy import optimize
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
+from scipy import optimize, special
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.graphs import substitute
 from pymc_rare.model.lowering import Lowering, NoTransport
 from pymc_rare.model.numeric.program import Program
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
-_WEIGHTS /= _WEIGHTS.sum()
+#: An even grid, since a discrete marginal has steps that Gauss-Hermite nodes would miss.
+_NODES = np.linspace(-13, 13, 52_000)
+_WEIGHTS = special.softmax(-(_NODES**2) / 2)
+_TERMS = 200
 
 
-def _transport(name: str, marginal: Any) -> tuple[Variable, Variable]:
-    """Return a marginal's standard normal and its value as an expression in it."""
+def _transport(name: str, marginal: Any) -> tuple[Variable, Variable, Array]:
+    """Return a standard normal, and a marginal as an expression that rises with it and as values on the grid."""
     lowering = Lowering()
     try:
         value = lowering(marginal) if isinstance(marginal, Variable) and not marginal.name else None
     except NoTransport:
         value = None
-    if value is None or value.ndim or len(lowering.blocks) != 1:
+    if value is None or value.ndim or len(lowering.blocks) != 1 or any(map(_is_of_model, ancestors([marginal]))):
         raise ValueError(
             f"The marginal of {name!r} must be one scalar distribution with fixed parameters, made with .dist(), "
-            "such as pm.Gumbel.dist(2, 0.3)."
+            "such as pm.Gumbel.dist(2, 0.3). To use pm.Data, shift or scale the variable that the copula returns."
         )
-    return lowering.blocks[0].normals, value
+    u = lowering.blocks[0].normals
+    grid = Program([u], [value])([_NODES], len(_NODES))[0].astype(float)
+    body = grid[np.abs(_NODES) < 7]
+    steps, noise = np.diff(body), 1e-9 * np.abs(body[1:])
+    if (steps >= -noise).all():
+        return u, value, grid
+    if (steps <= noise).all():
+        return u, substitute([value], {u: -u})[0], grid[::-1]
+    raise ValueError(
+        f"The marginal of {name!r} both rises and falls with its distribution, so it has no place in a copula. "
+        "Name its law directly, such as pm.HalfNormal.dist() for the absolute value of a normal."
+    )
 
 
-def _normal_correlation(names: tuple[str, str], first: Program, second: Program, wanted: float) -> float:
-    """Solve for the correlation of two normals that gives their transports the wanted one."""
+def _is_of_model(x: Variable) -> bool:
+    return isinstance(x, TensorSharedVariable) or bool(x.name and x.owner and isinstance(x.owner.op, RandomVariable))
 
-    def at(program: Program, z: Array) -> Array:
-        return program([z.ravel()], z.size)[0].reshape(z.shape).astype(float)
 
-    x, y = at(first, _NODES), at(second, _NODES)
-    x, mean = x - _WEIGHTS @ x, _WEIGHTS @ y
-    spread = np.sqrt((_WEIGHTS @ x**2) * (_WEIGHTS @ (y - mean) ** 2))
-    if max(_WEIGHTS[[0, -1]] @ v[[0, -1]] ** 2 / (_WEIGHTS @ v**2) for v in (x, y - mean)) > 1e-6:
-        raise ValueError(f"{names[0]} or {names[1]} has no finite variance. Use kind='spearman' or kind='normal'.")
+def _ranks(values: Array) -> Array:
+    """Replace values by their distribution function, taken at the middle of any tie."""
+    which = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(which, _WEIGHTS)
+    return (np.cumsum(mass) - mass / 2)[which]
+
+
+def _expansion(name: str, values: Array) -> tuple[Array, Array]:
+    """Standardise a function of a normal, and return it with its coefficients on the Hermite polynomials."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = values - _WEIGHTS @ values
+        squares = _WEIGHTS * values**2
+    if not squares[np.abs(_NODES) > 12].sum() < 1e-4 * squares.sum():
+        raise ValueError(f"{name} has no finite variance above 0. Use kind='spearman' or kind='normal'.")
+    values /= np.sqrt(squares.sum())
+    coefficients, weighted, before, present = np.zeros(_TERMS), _WEIGHTS * values, np.zeros(1), np.ones(len(values))
+    for k in range(1, _TERMS):
+        before, present = present, (_NODES * present - np.sqrt(k - 1) * before) / np.sqrt(k)
+        coefficients[k] = weighted @ present
+    return values, coefficients
+
+
+def _normal_correlation(names: str, first: tuple[Array, Array], second: tuple[Array, Array], wanted: float) -> float:
+    """Solve for the correlation of two normals that gives functions of them the wanted one, by Mehler's series."""
+    series = np.polynomial.Polynomial(first[1] * second[1])
+    least, most = ((_WEIGHTS * first[0]) @ other for other in (second[0][::-1], second[0]))
+    if not least < wanted < most:
+        raise ValueError(
+            f"These marginals of {names} allow correlations between {least:.3f} and {most:.3f}, not {wanted}."
+        )
 
     def correlation(rho: float) -> float:
-        other = at(second, rho * _NODES[:, None] + np.sqrt(1 - rho**2) * _NODES) - mean
-        return float((_WEIGHTS * x) @ other @ _WEIGHTS / spread)
+        rest = most - series(1) if rho > 0 else least - series(-1)
+        return float(series(rho) + abs(rho) ** (3 * _TERMS) * rest)
 
-    if not correlation(-1) < wanted < correlation(1):
-        raise ValueError(
-            f"These marginals of {names[0]} and {names[1]} allow correlations between {correlation(-1):.3f} and "
-            f"{correlation(1):.3f}, not {wanted}."
-        )
     return optimize.brentq(lambda rho: correlation(rho) - wanted, -1, 1, xtol=1e-10)
 
 
@@ -95,16 +129,17 @@ def GaussianCopula(
             f"corr must be a symmetric {len(names)} by {len(names)} matrix of correlations, with ones on its diagonal."
         )
     transports = [_transport(key, marginals[key]) for key in names]
-    if kind == "spearman":
-        matrix = 2 * np.sin(np.pi / 6 * matrix)
-    elif kind == "pearson":
-        programs = [Program([u], [value]) for u, value in transports]
-        for i, j in np.argwhere(np.triu(matrix, 1)):
-            pair = (names[i], names[j])
-            matrix[i, j] = matrix[j, i] = _normal_correlation(pair, programs[i], programs[j], matrix[i, j])
+    if kind != "normal":
+        pairs, grids = np.argwhere(np.triu(matrix, 1)), [grid for _, _, grid in transports]
+        terms = {
+            i: _expansion(names[i], _ranks(grids[i]) if kind == "spearman" else grids[i]) for i in np.unique(pairs)
+        }
+        for i, j in pairs:
+            both = f"{names[i]} and {names[j]}"
+            matrix[i, j] = matrix[j, i] = _normal_correlation(both, terms[i], terms[j], matrix[i, j])
     if np.linalg.eigvalsh(matrix).min() <= 0:
         raise ValueError("No Gaussian copula has these correlations: they are not positive definite. Weaken some.")
     with model:
         normals = pm.MvNormal(name, mu=np.zeros(len(names)), cov=matrix)
-        values = [substitute([value], {u: pt.as_tensor(normals[i])})[0] for i, (u, value) in enumerate(transports)]
+        values = [substitute([value], {u: pt.as_tensor(normals[i])})[0] for i, (u, value, _) in enumerate(transports)]
         return tuple(pm.Deterministic(key, value) for key, value in zip(names, values, strict=True))

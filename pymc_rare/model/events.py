@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from pymc_rare.arrays import TINY
 from pymc_rare.model.graphs import is_constant, kind, shape_of, size
@@ -105,6 +106,26 @@ def as_logic(variable: Variable) -> Variable | None:
         return x.astype("bool")
 
     return convert(variable) if kind(variable) in _BITWISE else None
+
+
+def check_negations(event: Variable) -> None:
+    """Refuse ``~`` on 0/1 integers where it is no logic. It gives -1 and -2, which both count as true."""
+    known: dict[Variable, bool] = {}
+    negative: dict[Variable, bool] = {}  #: Results of bitwise logic on 0/1 integers, and whether they are below 0.
+    for node in toposort([event]):
+        out = node.outputs[0]
+        if kind(out) in _BITWISE and out.type.dtype != "bool":
+            if all(x in negative or is_binary(x, known) for x in node.inputs):
+                signs = [negative.get(x, False) for x in node.inputs]
+                rules = {"AND": all(signs), "OR": any(signs), "XOR": sum(signs) == 1, "Invert": not signs[0]}
+                negative[out] = rules[kind(out)]
+        elif (parts := moved(out)) and all(x in negative for x in parts):
+            negative[out] = any(negative[x] for x in parts)
+        elif any(negative.get(x) for x in node.inputs):
+            raise TypeError(
+                "The model applies ~ to integers that are 0 or 1, such as a Bernoulli variable. That gives -1 or -2, "
+                "which are both true. Write 1 - x or pt.eq(x, 0)."
+            )
 
 
 def real(variable: Variable) -> Variable:
@@ -232,6 +253,22 @@ def with_strictness(gap: Variable, strict: bool, comparison: Variable) -> Variab
     return gap + pt.where(pt.eq(gap, 0), np.float64(TINY), 0.0)
 
 
+def _verdicts(event: Variable) -> list[Variable] | None:
+    """If a tensor joins black boxes as "and" and "or" would, return for each whether it gave booleans."""
+    flags, waiting, seen = [], [event], {event}
+    while waiting:
+        name = kind(x := waiting.pop())
+        if name == "BlackBox":
+            flags.append(x.owner.outputs[1])
+        elif not is_binary(x, {}):
+            joins = name in (*_CONJUNCTIONS, *_DISJUNCTIONS, *_FOR_ALL, *_FOR_ANY, "Add", "Cast")
+            if not (parts := x.owner.inputs if joins else moved(x) or _noisy_or(x) or _under_minimum(x)):
+                return None
+            waiting += [part for part in dict.fromkeys(parts) if part not in seen]
+            seen.update(parts)
+    return flags
+
+
 def as_failure(event: Variable) -> tuple[Variable, list[str]]:
     """Return a user's event as booleans or as margins, with a note if it could have been meant another way."""
     if event.type.dtype == "bool":
@@ -242,9 +279,8 @@ def as_failure(event: Variable) -> tuple[Variable, list[str]]:
         read = [as_failure(part)[0] for part in parts]
         if any(new is not old for new, old in zip(read, parts, strict=True)):
             return move(event, [1.0 - real(x) if x.type.dtype == "bool" else real(x) for x in read]), []
-    if kind(event) == "BlackBox":  # Only its first call shows whether the function returns booleans.
-        value, is_boolean = event.owner.outputs
-        return pt.where(is_boolean, 1 - value, value), []
+    if flags := _verdicts(event):  # Only its first call shows whether a function returns booleans.
+        return pt.where(reduce(pt.and_, flags), 1 - pt.minimum(event, 1), event), []
     note = (
         "The event holds only 0 and 1 but is not boolean, so it was read as a margin: failure where it is 0. "
         "To be sure of the direction, pass pt.eq(event, 0) or pt.eq(event, 1)."

@@ -1,6 +1,7 @@
 """Translate a model's variables, and gather what conditions them into one log weight."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.graphs import constant, cut_loose, rewritten, typical
+from pymc_rare.model.graphs import constant, cut_loose, is_constant, rewritten, typical
 from pymc_rare.model.lowering import Lowering, NoTransport, is_random
 
 #: The centre and width of a variable's unconstrained value.
@@ -32,16 +33,30 @@ def free_ancestors(model: pm.Model, outputs: Sequence[Variable], given: Iterable
     return free
 
 
+def _is_dims_default(transform: Any, rv: Variable) -> bool:
+    """``pymc.dims`` has transforms of its own, and keeps no record of which one it chose itself."""
+    if transform.name in ("simplex", "zerosum"):  # No variable without that constraint has a density under these.
+        return True
+    op = getattr(rv.owner.op, "core_op", rv.owner.op)
+    if transform.name != getattr(_default_transform(op, rv), "name", None):
+        return False
+    bounds = (transform.lower, transform.upper) if transform.name == "interval" else ()
+    own = [x.data for x in rv.owner.inputs if is_constant(x)]
+    return all(np.isinf(bound.data).all() or any(np.array_equal(bound.data, x) for x in own) for bound in bounds)
+
+
 def changes_law(model: pm.Model, rv: Variable) -> bool:
     """Tell whether a variable has a transform of the user's, which may confine it, as ``ordered`` does."""
     transform = model.rvs_to_transforms.get(rv)
     if transform is None:
         return False
+    if type(transform).__module__ == "pymc.dims.distributions.transforms":
+        return not _is_dims_default(transform, rv)
     default = _default_transform(rv.owner.op, rv)
     bounded = hasattr(transform, "args_fn") and getattr(default, "args_fn", None) is not None
     if bounded:  # PyMC makes each default interval anew, from the same code.
         return transform.args_fn.__code__ is not default.args_fn.__code__
-    return type(transform) is not type(default) and type(transform).__module__ != "pymc.dims.distributions.transforms"
+    return type(transform) is not type(default)
 
 
 class ModelLowering(Lowering):

@@ -187,3 +187,10 @@ def test_a_masked_mode_is_found_or_reported_on_any_budget(calls):
         for seed in range(4):
             result = quietly(event, draws=200, max_calls=calls, random_seed=seed)
             assert pmr.estimate(result).interval[1] > 0.7 * stats.norm.sf(3.3) or pmr.diagnose(result)
+
+
+def test_a_design_point_that_needs_a_rare_state_hides_no_other():
+    problem = KNOWN["a rare mixture component"]
+    model, event = problem.model()
+    for seed in range(8):
+        assert_right(sample(event, model=model, random_seed=seed), problem.probability, cov=0.02)

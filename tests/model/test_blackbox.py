@@ -155,3 +155,39 @@ def test_a_users_own_op():
     with pm.Model():
         double = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(2 * x))
         assert_right(sample(double(pm.Normal("x")) > 6, draws=500), sf(3))
+
+
+@pytest.mark.parametrize(
+    ("join", "truth"),
+    [
+        (lambda a, b: a * b, 0.1**2),
+        (pt.minimum, 0.1**2),
+        (lambda a, b: pt.stack([a, b]).min(), 0.1**2),
+        (pt.maximum, 0.19),
+        (lambda a, b: a + b, 0.19),
+        (lambda a, b: a + b - a * b, 0.19),
+        (lambda a, b: pt.stack([a, b]).max(), 0.19),
+    ],
+)
+def test_joined_verdicts_fail_where_they_are_true(join, truth):
+    with pm.Model():
+        x, fails = pm.Uniform("x", shape=2), pmr.blackbox(lambda v: v > 0.9, batched=True)
+        assert_right(quietly(join(fails(x[0]), fails(x[1])), method="mc", draws=10_000), truth)
+
+
+def test_joined_margins_fail_where_they_are_not_positive():
+    with pm.Model():
+        x, margin = pm.Uniform("x", shape=2), pmr.blackbox(lambda v: 0.9 - v, batched=True)
+        assert_right(quietly(pt.minimum(margin(x[0]), margin(x[1])), method="mc"), 0.19)
+
+
+def test_a_function_may_use_its_output_array_again():
+    out = np.zeros(2)
+
+    def simulate(x):
+        out[:] = x
+        return out
+
+    with pm.Model():
+        total = pmr.blackbox(simulate, shape=2)(pm.Normal("x", shape=2)).sum()
+        assert_right(quietly(total > 2, method="mc"), stats.norm.sf(2**0.5), cov=0.07)

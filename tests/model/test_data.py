@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 
 import pymc_rare as pmr
 from pymc_rare.compat import make_result
+from pymc_rare.model.variables import changes_law
 
 sf = stats.norm.sf
 BOTH = pytest.mark.parametrize("method", ["auto", "subset"])
@@ -220,3 +221,47 @@ def test_gaussian_copula():
             pmr.GaussianCopula("w", {"d": marginals["b"], "e": marginals["b"]}, [[1, -0.9], [-0.9, 1]])
         with pytest.raises(ValueError, match="no finite variance"):
             pmr.GaussianCopula("w", {"d": pm.Cauchy.dist(0, 1), "e": marginals["b"]}, [[1, 0.5], [0.5, 1]])
+
+
+@pytest.mark.parametrize(("kind", "rho"), [("pearson", 0.5), ("normal", 0.5), ("spearman", 2 * np.sin(np.pi / 12))])
+def test_a_copula_keeps_the_sign_for_a_falling_marginal(kind, rho):
+    with pm.Model():
+        marginals = {"a": -pm.Normal.dist(), "b": pm.Normal.dist()}
+        a, b = pmr.GaussianCopula("z", marginals, [[1, 0.5], [0.5, 1]], kind=kind)
+        assert_right(sample(a + b > 5), sf(5 / np.sqrt(2 + 2 * rho)), cov=0.02)
+
+
+@pytest.mark.parametrize(("kind", "wanted"), [("pearson", 0.1), ("spearman", 0.1), ("pearson", 0.7)])
+def test_a_copula_correlates_discrete_marginals(kind, wanted):
+    with pm.Model():
+        marginals = {"a": pm.Bernoulli.dist(1e-3), "b": pm.Bernoulli.dist(1e-3)}
+        a, b = pmr.GaussianCopula("z", marginals, [[1, wanted], [wanted, 1]], kind=kind)
+        assert_right(quietly(a + b >= 2, max_calls=60_000), 1e-6 + wanted * 0.999e-3, cov=0.03)
+
+
+def test_a_copula_refuses_marginals_that_it_would_misread():
+    with pm.Model():
+        for marginal, words in [
+            (pm.Normal.dist(pm.Data("mean", 0.0)), "fixed parameters"),
+            (2 * pm.Normal("x"), "fixed parameters"),
+            (pm.Normal.dist() ** 2, "rises and falls"),
+        ]:
+            with pytest.raises(ValueError, match=words):
+                pmr.GaussianCopula("z", {"a": marginal, "b": pm.Normal.dist()}, [[1, 0.5], [0.5, 1]])
+
+
+def test_a_transform_of_a_dims_variable_confines_it_only_if_it_is_the_users():
+    import pymc.dims as pmd
+    from pymc.dims.distributions import transforms
+
+    with pm.Model(coords={"a": range(2)}) as model:
+        pmd.HalfNormal("scale", 1)
+        pmd.Beta("share", 2, 2, dims="a")
+        pmd.Dirichlet("shares", pmd.as_xtensor(np.ones(2), dims=("a",)), core_dims="a", dims="a")
+        if hasattr(pmd, "Uniform"):
+            pmd.Uniform("unit", 0, 1, dims="a")
+            pmd.Uniform("cut", 0, 1, default_transform=transforms.IntervalTransform(0, 0.5))
+        x = pmd.Normal("x", 0, 1, dims="a", default_transform=transforms.log_transform)
+        confined = {rv.name for rv in model.free_RVs if changes_law(model, rv)}
+        assert confined == {"x", "cut"} & set(model.named_vars)
+        assert_right(sample(x.isel(a=0) > 4), 2 * sf(4), cov=0.05)

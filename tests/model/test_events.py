@@ -189,3 +189,25 @@ def test_the_fault_tree_reference_on_a_likelier_copy():
     states = np.random.default_rng(0).random((200_000, 30)) < q
     hits = tree_top(states.T).mean()
     assert hits == pytest.approx(tree_probability(q), abs=4 * np.sqrt(0.25 / 200_000))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda up: (~up).all(),
+        lambda up: (~up).sum() >= 2,
+        lambda up: pt.where(~up[0], -1.0, 1.0),
+        lambda up: (up[:2] | ~up[1:])[::-1].any(),
+        lambda up: pt.stack([~up[0], up[1]]).all(),
+        lambda up: pm.Normal("x", pt.where(~up[0], 5, 0)) > 6,
+    ],
+)
+def test_a_bitwise_not_that_would_always_be_true_is_refused(write):
+    with pm.Model(), pytest.raises(TypeError, match="Write 1 - x"):
+        sample(write(pm.Bernoulli("up", 0.999, shape=3)))
+
+
+def test_a_bitwise_not_that_is_masked_again_is_logic():
+    with pm.Model():
+        a, b = pm.Bernoulli("a", 0.1, shape=2), pm.Bernoulli("b", 0.7, shape=2)
+        assert_right(quietly((a & ~b).any(), method="mc"), 1 - 0.97**2)

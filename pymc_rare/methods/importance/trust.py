@@ -103,7 +103,8 @@ class Judge:
     def _astray(self, fit: Adapting) -> float:
         """Particles that led early should already lean towards some component, more than half of the prior does."""
         assert fit.proposal is not None
-        if self.early is None or fit.even:
+        # A leader whose latent normal nears a rare state is still in the usual one, and so shows no leaning.
+        if self.early is None or fit.even or self.heated and self.problem.smoothed and len(self.problem.cells):
             return 0.0
         leaning, dim = replace(fit.proposal.parts[0], factors=None).log_ratio, self.problem.dim
         middle = np.median(leaning(self.rng.standard_normal((min(500, block_size(dim)), dim))))
