@@ -74,6 +74,9 @@ OTHERS = {
     "a rare mixture component": p.Problem(
         lambda: pm.NormalMixture("x", [0.9, 0.1 - 1e-6, 1e-6], mu=[0, 0, 8], sigma=1) > 5, sf(5) + 1e-6 * sf(-3)
     ),
+    "a load and three barriers": p.Problem(
+        lambda: pm.Normal("load") > pt.where(pt.all(pm.Bernoulli("down", 0.01, shape=3)), 0, 5.5), 5e-7 + sf(5.5)
+    ),
     "a rare switch": p.Problem(
         lambda: pt.where(pm.Bernoulli("b", 1e-6), -1 - pm.Normal("x"), 5 - pm.Normal("y")), sf(5) + 1e-6 * sf(-1)
     ),

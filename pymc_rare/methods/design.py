@@ -207,9 +207,16 @@ class DesignSearch(Task):
 
 
 def _log_surprise(cells: Cells, points: Array) -> Array:
-    """Return the log chance of each discrete state that is too rare for a start to have by luck, and else 0."""
-    chance = cells.probabilities[np.arange(len(cells)), cells.states(points)]
-    return np.where(chance * len(cells) < 0.03, np.log(np.maximum(chance, 1e-300)), 0)
+    """Return the log chance of each discrete state that a start cannot have had by luck, and else 0.
+
+    That is one that is rare, or any unusual one if together they are far too many.
+    """
+    with np.errstate(divide="ignore"):
+        surprise = np.where((cells.probabilities > 0) & (cells.probabilities < 0.3), -np.log(cells.probabilities), 0)
+    mean, square = ((cells.probabilities * surprise**power).sum(axis=1) for power in (1, 2))
+    own = surprise[np.arange(len(cells)), cells.states(points)]
+    too_many = own.sum(axis=1, keepdims=True) > mean.sum() + 3 * np.sqrt((square - mean**2).sum())
+    return np.where(too_many | (own > np.log(30 * max(len(cells), 1))), -own, 0)
 
 
 def _distances(a: Array, b: Array) -> Array:

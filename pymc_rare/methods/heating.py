@@ -58,7 +58,7 @@ class Heating(Sized):
     columns: Array
     probability: float  #: Of the event, roughly.
     frame: Frame | None = None
-    eased: int = 0  #: How often the heat was halved.
+    eased: int = 0  #: How often the heat was lowered.
     draws: int = 0  #: At the present heat.
     failures: Array | None = None
     note: str = ""
@@ -70,7 +70,10 @@ class Heating(Sized):
         target = Target(context, self.frame, plain=True)
         index, most = -special.ndtri(self.probability * np.array([1, BEYOND / len(self.columns)]))
         size = min(self.size - self.draws if self.draws else max(10, self.size // 12), target.room)
-        spread = 1 + (SPREAD * index - 1) / 2**self.eased
+        # Discrete states start hotter still, at nearly even odds, and are the first to be eased.
+        discrete = np.isin(self.columns, context.problem.cells.columns)
+        spread = 1 + (SPREAD * index - 1) / 2 ** max(self.eased - int(discrete.any()), 0)
+        spread = spread * np.where(discrete & (self.eased == 0), 5, 1)
         v = context.rng.standard_normal((size, context.problem.dim))
         bound = most - 0.3 * context.rng.random((size, len(self.columns)))  # Ties would blur the gradient of a maximum.
         v[:, self.columns] = np.clip(spread * v[:, self.columns], -bound, bound)
@@ -81,7 +84,7 @@ class Heating(Sized):
             return replace(
                 self, failures=np.concatenate([self.failures, v[failed]]), draws=self.draws + size, done=True
             )
-        if failed.sum() > size / 2 and self.eased < 5:  # Each fails in many ways at once, which hides them all.
+        if failed.sum() > size / 2 and self.eased < 6:  # Each fails in many ways at once, which hides them all.
             return replace(self, eased=self.eased + 1)
         return replace(self, failures=v[failed], draws=size, done=not size)
 

@@ -245,6 +245,17 @@ class CompiledProblem(Problem):
             )
         )
 
+    def informed_at(self, u: Array) -> str:
+        """Show the variables that have data and that the event reads, at one particle."""
+        names = [name for name in self.graphs.inputs if np.isin(self.columns.of(name), self.informed).any()]
+        if not names:
+            return "values that the event does not read"
+        kept = np.zeros((1, sum(int(np.prod(shape)) for shape in self.kept_shapes)))
+        program = self._program_for({name: self.graphs.inputs[name] for name in names})
+        values = self._values(program, u[None], np.zeros((1, self.idle.dim)), kept)
+        shown = (np.array2string(value[0], precision=3, threshold=20) for value in values)
+        return ", ".join(f"{name} = {text}" for name, text in zip(names, shown, strict=True))
+
     def report(self, u: Array, kept: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Compute the reported variables, drawing afresh whatever neither the event nor the data read."""
         idle = rng.standard_normal((len(u), self.idle.dim))

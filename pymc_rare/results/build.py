@@ -20,6 +20,7 @@ from pymc_rare.methods.uncertainty import disagreement, log_interval, pareto_sha
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.population import Population
 from pymc_rare.results.baseline import baseline_groups
+from pymc_rare.results.blind_spots import blind_spots, is_walled
 from pymc_rare.results.format import FORMAT_VERSION
 from pymc_rare.results.labels import Labeller, dataset
 
@@ -122,6 +123,8 @@ def _reliability(
         cov = max(cov, probabilities.std(ddof=1) / np.sqrt(len(runs)) / pooled.probability)
     elif pooled.probability and missed:
         interval = (interval[0], max(run.interval[1] for run in (pooled, *runs) if run.size))
+    if is_walled(study, problem, pooled):  # Its levels then prove nothing.
+        interval = (interval[0], 1.0)
     stop = "interrupt" if study.interrupted else pooled.stop
     reached = pooled.probability > 0 and not missed
     met = request.target_cov is None or cov <= request.target_cov
@@ -155,17 +158,7 @@ def _reliability(
         "chain_calls": ("chain", shares + [chain.ledger.calls for chain in study.chains]),
         "chain_lineages": ("chain", lineages[:-1]),
     }
-    visits = sum(chain.ledger.visits for chain in (study.pilot, *study.chains))
-    hidden = [
-        name
-        for name, jump in problem.jumps.items()
-        if study.is_splitting and jump * visits < 5 and jump > 0.05 * pooled.probability
-    ]
-    notes = [*problem.notes, *study.notes, *pooled.notes] + [
-        f"'{name}' has a state too rare to come up by chance in this run, and the event could not be smoothed in "
-        "it, so failures that need it may be missing. Raise draws, or condition on the state with pm.do."
-        for name in hidden
-    ]
+    notes = [*problem.notes, *study.notes, *pooled.notes, *blind_spots(study, problem, pooled)]
     attrs = {
         "format_version": FORMAT_VERSION,
         "draws": request.draws,

@@ -189,8 +189,9 @@ def test_a_masked_mode_is_found_or_reported_on_any_budget(calls):
             assert pmr.estimate(result).interval[1] > 0.7 * stats.norm.sf(3.3) or pmr.diagnose(result)
 
 
-def test_a_design_point_that_needs_a_rare_state_hides_no_other():
-    problem = KNOWN["a rare mixture component"]
+@pytest.mark.parametrize("name", ["a rare mixture component", "a load and three barriers"])
+def test_a_design_point_that_needs_rare_states_hides_no_other(name):
+    problem = KNOWN[name]
     model, event = problem.model()
     for seed in range(8):
         assert_right(sample(event, model=model, random_seed=seed), problem.probability, cov=0.02)

@@ -1,0 +1,54 @@
+"""Findings about what a run could not see, which only the model can tell."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_rare.methods.run import Run
+from pymc_rare.methods.study import Study
+from pymc_rare.methods.summits import lost_summit
+from pymc_rare.model.compiled import CompiledProblem
+from pymc_rare.model.graphs import is_opaque, operations
+from pymc_rare.results.diagnostics import FEWEST_LINEAGES
+
+
+def blind_spots(study: Study, problem: CompiledProblem, pooled: Run) -> list[str]:
+    notes = [*_rare_states(study, problem, pooled), *_lost_modes(study, problem, pooled)]
+    if is_walled(study, problem, pooled):
+        notes.append(
+            "The search may have pressed towards a discrete state that the data make unlikely, and stalled there. "
+            "Fix each state in turn with pm.do, and weight the results by the states' posterior probabilities."
+        )
+    return notes
+
+
+def is_walled(study: Study, problem: CompiledProblem, pooled: Run) -> bool:
+    """Tell whether a run that collapsed followed the latent normal of a discrete variable that has data."""
+    collapsed = not pooled.probability or pooled.concentration * FEWEST_LINEAGES > 1
+    return collapsed and study.moves and problem.smoothed and bool(np.isin(problem.discrete, problem.informed).any())
+
+
+def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
+    visits = sum(chain.ledger.visits for chain in (study.pilot, *study.chains))
+    for name, jump in problem.jumps.items():
+        if study.is_splitting and jump * visits < 5 and jump > 0.05 * pooled.probability:
+            yield (
+                f"'{name}' has a state too rare to come up by chance in this run, and the event could not be smoothed "
+                "in it, so failures that need it may be missing. Raise draws, or condition on the state with pm.do."
+            )
+
+
+def _lost_modes(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
+    known = [chain.ledger.posterior for chain in (study.pilot, *study.chains) if chain.ledger.posterior is not None]
+    weight = problem.graphs.log_weight
+    if weight is None or not known or not pooled.probability or problem.anchor is not None or study.interrupted:
+        return
+    if any(map(is_opaque, operations([weight]))):  # A simulator is not run for a diagnostic.
+        return
+    if found := lost_summit(problem, np.concatenate(known), pooled.probability):
+        yield (
+            f"The posterior has a separate mode, {found[1]:.1g} times as high as the main one, that the run hardly "
+            f"visited: near {problem.informed_at(found[0])}. Failures from it may be missing, and may be most of "
+            "them. Confine the model to each mode in turn, with pm.do or a Potential, and weight the results by the "
+            "modes' posterior probabilities."
+        )
