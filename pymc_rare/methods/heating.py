@@ -17,7 +17,7 @@ from pymc_rare.target import Context, Frame, Target
 
 #: The hot standard deviation, as a share of the reliability index.
 SPREAD = 0.8
-#: No column goes further out than where all their tails together hold this share of the probability.
+#: No column goes further out than where their tails on one side together hold this share of the probability.
 BEYOND = 0.05
 #: The share of moves to accept. Long steps forget the start faster than frequent ones.
 ACCEPTANCE = 0.25
