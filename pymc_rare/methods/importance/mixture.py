@@ -145,7 +145,7 @@ class Mixture:
     def draw_states(self, count: int, rng: np.random.Generator) -> Array:
         """Draw only the states. Every part must have tables for all the cells."""
         counts = np.bincount(resample(self.shares, count, rng), minlength=len(self.parts))
-        drawn = zip(self.parts, counts, strict=True)
+        drawn = zip(self.parts, counts.tolist(), strict=True)
         return np.concatenate([part.states(resample(part.weights, n, rng), rng) for part, n in drawn if n])
 
     def state_log_ratios(self, marks: sparse.csr_array, cells: Cells) -> Array:

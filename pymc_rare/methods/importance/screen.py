@@ -55,7 +55,7 @@ class Screen:
         order = np.argsort(margin)
         log_ratio, margin = log_ratio[order], margin[order]
         log_mass = np.logaddexp.accumulate(-log_ratio)
-        knee = np.log(KNEE) + log_mass[min(max((margin <= 0).sum(), len(margin) // 100), len(margin) - 1)]
+        knee = np.log(KNEE) + log_mass[min(max(int((margin <= 0).sum()), len(margin) // 100), len(margin) - 1)]
         log_interest = -FALL * np.maximum(log_mass - knee, 0)
         need = log_interest - log_ratio
         scale = optimize.brentq(lambda x: _gain(need + x, cells).mean() - 1, -need.max() - 1, 1 - need.min())
