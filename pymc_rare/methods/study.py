@@ -138,6 +138,11 @@ class Study:
         spent = sum(chain.ledger.spent for chain in (self.pilot, *self.chains))
         return max(0, (self.request.max_calls or max(DEFAULT_TOTAL, 10**4 * self.effort(self.request.draws))) - spent)
 
+    @property
+    def posteriors(self) -> list[Array]:
+        """Draws of the informed columns given the data alone, from each chain that has tempered."""
+        return [chain.ledger.posterior for chain in (self.pilot, *self.chains) if chain.ledger.posterior is not None]
+
     def chain_runs(self) -> list[Run | None]:
         return [chain.run for chain in self.chains]
 

@@ -111,8 +111,7 @@ class CompiledProblem(Problem):
     def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
         n, session = len(u), Session(memory)
         if not n:
-            width = sum(int(np.prod(shape)) for shape in self.kept_shapes)
-            return Evaluation(np.zeros(0), np.zeros(0), np.zeros((0, width)), 0)
+            return Evaluation(np.zeros(0), np.zeros(0), self._none_kept(0), 0)
         margin, *rest = self._plain(self.columns.split(u), n, session)
         return Evaluation(margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session))
 
@@ -121,6 +120,10 @@ class CompiledProblem(Problem):
             return np.zeros(0, bool), 0
         margin = self._plain(self.columns.split(u), len(u), session := Session(memory))[0]
         return margin <= 0, self._calls(len(u), session)
+
+    def _none_kept(self, n: int) -> Array:
+        """Return zeros in place of the results of costly functions."""
+        return np.zeros((n, sum(int(np.prod(shape)) for shape in self.kept_shapes)))
 
     def _calls(self, n: int, session: Session) -> int:
         return min(n, session.calls) if self.boxes else n
@@ -236,7 +239,7 @@ class CompiledProblem(Problem):
     def report_at(self, u: Array) -> dict[str, Array]:
         """Compute the reported variables that need no costly function, with all other normals at zero."""
         cheap = {name: x for name, x in self.graphs.variables.items() if not any(map(is_opaque, operations([x])))}
-        kept = np.zeros((len(u), sum(int(np.prod(shape)) for shape in self.kept_shapes)))
+        kept = self._none_kept(len(u))
         return dict(
             zip(
                 cheap,
@@ -250,7 +253,7 @@ class CompiledProblem(Problem):
         names = [name for name in self.graphs.inputs if np.isin(self.columns.of(name), self.informed).any()]
         if not names:
             return "values that the event does not read"
-        kept = np.zeros((1, sum(int(np.prod(shape)) for shape in self.kept_shapes)))
+        kept = self._none_kept(1)
         program = self._program_for({name: self.graphs.inputs[name] for name in names})
         values = self._values(program, u[None], np.zeros((1, self.idle.dim)), kept)
         shown = (np.array2string(value[0], precision=3, threshold=20) for value in values)

@@ -22,7 +22,7 @@ def baseline_groups(
         return {}
     numbers = FOR_PLOTS if problem.before.independent else MOST_NUMBERS
     rng, count = study.pilot.rng, int(np.clip(numbers // (problem.dim + problem.idle.dim), 200, DRAWS))
-    kept = [chain.ledger.posterior for chain in (study.pilot, *study.chains) if chain.ledger.posterior is not None]
+    kept = study.posteriors
     if len(problem.informed) and not kept:
         return {}
     informed = rng.permutation(np.concatenate(kept))[:count] if kept else np.zeros((count, 0))

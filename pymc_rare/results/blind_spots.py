@@ -39,7 +39,7 @@ def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterato
 
 
 def _lost_modes(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
-    known = [chain.ledger.posterior for chain in (study.pilot, *study.chains) if chain.ledger.posterior is not None]
+    known = study.posteriors
     weight = problem.graphs.log_weight
     if weight is None or not known or not pooled.probability or problem.anchor is not None or study.interrupted:
         return

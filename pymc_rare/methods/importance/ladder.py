@@ -54,7 +54,7 @@ def _flattening(base: Array) -> float:
 
 def density(marks: sparse.csr_array, cells: Cells, mixture: Mixture, screen: Screen | None) -> Array:
     """Return the log density of a rung's draws over the prior's."""
-    log_ratio = log_sum(mixture.state_log_ratios(marks, cells) + np.log(mixture.shares))
+    log_ratio = mixture.state_log_ratio(marks, cells)
     return log_ratio if screen is None else screen.log_ratio(marks, log_ratio, cells)
 
 

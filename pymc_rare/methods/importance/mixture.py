@@ -152,3 +152,6 @@ class Mixture:
         """Return each part's log density over the prior's. Every part must have tables for all the cells."""
         parts = [(p.tables, p.weights) for p in self.parts if p.tables is not None]
         return np.column_stack([log_sum(table_log_ratios(marks, tables, cells) + np.log(w)) for tables, w in parts])
+
+    def state_log_ratio(self, marks: sparse.csr_array, cells: Cells) -> Array:
+        return log_sum(self.state_log_ratios(marks, cells) + np.log(self.shares))

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import optimize, sparse
 
-from pymc_rare.arrays import Array, log_sum, resample
+from pymc_rare.arrays import Array, resample
 from pymc_rare.methods.importance.mixture import Mixture, one_hot
 from pymc_rare.methods.importance.surrogate import Surrogate
 from pymc_rare.methods.task import block_size
@@ -34,7 +34,7 @@ def _candidates(
     """Return states, with their log density over the prior's and the surrogate's margin."""
     states = mixture.draw_states(count, rng)
     marks = one_hot(states, cells)
-    return states, log_sum(mixture.state_log_ratios(marks, cells) + np.log(mixture.shares)), surrogate(marks)
+    return states, mixture.state_log_ratio(marks, cells), surrogate(marks)
 
 
 def _gain(log_need: Array, cells: Cells) -> Array:
