@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array
+from pymc_rare.tags import saved
 
 
+@saved("population")
 @dataclass
 class Population:
     """Particles with everything that is known about them, a row each."""

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_rare.arrays import Array, normal_between, normal_mass
+from pymc_rare.tags import saved
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Evaluation:
     calls: int
 
 
+@saved("branch_scaling")
 @dataclass
 class Calibration:
     """Puts the branches of a compound event on one scale."""
@@ -40,6 +42,7 @@ class Branches:
     rivals: bool  #: Whether there are several groups, or smoothed discrete parts beside one.
 
 
+@saved("categorical_marginals")
 @dataclass(frozen=True)
 class Cells:
     """The columns that stand for discrete variables with a few states of fixed probability."""

@@ -8,6 +8,7 @@ from scipy import linalg
 from pymc_rare.arrays import Array, half_square
 from pymc_rare.population import Population
 from pymc_rare.problem import Calibration, Cells, Problem
+from pymc_rare.tags import saved
 
 #: A cache hit costs no call, but this many are charged as one, so that a search of known states ends.
 HITS_PER_CALL = 5
@@ -15,6 +16,7 @@ HITS_PER_CALL = 5
 WARP = 0.8
 
 
+@saved("ledger")
 @dataclass
 class Ledger:
     """What a chain has spent."""
@@ -58,6 +60,7 @@ class Context:
         return max(0, self.ledger.limit - self.ledger.spent) // self.problem.most_calls
 
 
+@saved("whitening")
 @dataclass
 class Frame:
     """A change of some columns under which a sample is roughly standard normal.

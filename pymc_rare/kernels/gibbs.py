@@ -12,9 +12,11 @@ import numpy as np
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel, metropolis
 from pymc_rare.population import Population
+from pymc_rare.tags import saved
 from pymc_rare.target import Target
 
 
+@saved("gibbs_kernel")
 @dataclass(frozen=True)
 class Gibbs(Kernel):
     columns: Array

@@ -15,12 +15,14 @@ from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel, metropolis
 from pymc_rare.population import Population
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 from pymc_rare.target import Target
 
 #: Remembered states times components. Beyond this the least likely states are forgotten.
 MOST_NUMBERS = 3_000_000
 
 
+@saved("excluded_states")
 @dataclass(frozen=True)
 class Exits:
     """The branches by which a state can leave a tree of excluded states."""
@@ -59,6 +61,7 @@ class Exits:
         return states
 
 
+@saved("independent_mh_kernel")
 @dataclass(frozen=True)
 class Independent(Kernel):
     columns: Array

@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Scaled, crank_nicolson
+from pymc_rare.tags import saved
 
 
+@saved("limiting_gaussian_kernel")
 @dataclass(frozen=True)
 class CrankNicolson(Scaled):
     """Redraws every component with the standard deviation ``scale * spread`` around its shrunken value."""

@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Scaled
+from pymc_rare.tags import saved
 
 
+@saved("modified_metropolis_kernel")
 @dataclass(frozen=True)
 class ComponentMetropolis(Scaled):
     """Each component takes its own Metropolis step, uniform within ``scale * spread``, before the level is tested."""

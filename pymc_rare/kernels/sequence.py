@@ -7,9 +7,11 @@ import numpy as np
 
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.population import Population
+from pymc_rare.tags import saved
 from pymc_rare.target import Target
 
 
+@saved("compound_kernel")
 @dataclass(frozen=True)
 class InTurn(Kernel):
     kernels: tuple[Kernel, ...]

@@ -17,6 +17,7 @@ from pymc_rare.methods.study import Study
 from pymc_rare.methods.subset import Subset
 from pymc_rare.methods.task import Sized, Task, block_size
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Frame
 
 #: The pilot has ``draws`` particles, but no more than this, and at most this share of ``max_calls``.
@@ -25,6 +26,7 @@ PILOT_PARTICLES, PILOT_SHARE = 2000, 0.5
 BEST_SHARE = 0.2
 
 
+@saved("apim_study")
 @dataclass(kw_only=True)
 class AnnealedStudy(Study):
     pilot_schedule: Adaptive

@@ -29,6 +29,7 @@ from pymc_rare.methods.study import Study
 from pymc_rare.methods.subset import Subset
 from pymc_rare.methods.task import Sized, Task
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 
 #: Shares of the planned calls: the search for cut sets, and a whole ladder.
 CUT_SHARE, LADDER_SHARE = 0.35, 0.45
@@ -36,6 +37,7 @@ CUT_SHARE, LADDER_SHARE = 0.35, 0.45
 FEWEST_PARTICLES = 40
 
 
+@saved("auto_study")
 @dataclass(kw_only=True)
 class AutoStudy(Exploring):
     cost: float = 0.0  #: What the splitting pilot took per particle.

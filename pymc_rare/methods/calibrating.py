@@ -18,6 +18,7 @@ from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.task import Task
 from pymc_rare.methods.tempering import Tempering
 from pymc_rare.problem import Calibration, Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 PARTICLES, KNOTS = 100, 48
@@ -41,6 +42,7 @@ def _units(gaps: Array) -> Array:
     return np.where((units > 0) & (units < 1e300), units, 1.0)
 
 
+@saved("branch_scaling_fit")
 @dataclass(frozen=True, kw_only=True)
 class Calibrating(Task):
     """Finds a ``Calibration``. A stage is a level of one group's run."""

@@ -24,6 +24,7 @@ from pymc_rare.methods.tempering import Tempering
 from pymc_rare.methods.uncertainty import binomial_interval
 from pymc_rare.population import Population
 from pymc_rare.problem import Calibration, Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 MOST_LEVELS, MOST_COMPONENTS = 50, 10
@@ -35,6 +36,7 @@ def _cov(log_weight: Array) -> float:
     return float(np.sqrt(max(len(log_weight) / effective_size(normalised(log_weight)) - 1, 0)))
 
 
+@saved("cross_entropy_iteration")
 @dataclass(frozen=True, kw_only=True)
 class Learning(Task):
     """A stage is one level."""
@@ -131,6 +133,7 @@ class Learning(Task):
         return Mixture((best, best.widened(1.0)), np.array([1 - DEFENCE, DEFENCE]))
 
 
+@saved("cross_entropy_study")
 @dataclass(kw_only=True)
 class CrossEntropyStudy(Study):
     """Every chain learns its own proposal, so chains that lose different modes disagree."""

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array
+from pymc_rare.tags import saved
 
 POINTS_PER_DECADE, MOST_POINTS = 8, 160
 #: Roots are folded into this many independent groups for the curve's error band.
 GROUPS = 128
 
 
+@saved("exceedance_curve")
 @dataclass
 class Curve:
     """Probabilities at rising thresholds, each with its cov² and Σc²."""

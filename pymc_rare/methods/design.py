@@ -14,6 +14,7 @@ from pymc_rare.arrays import Array, half_square, log_sum
 from pymc_rare.methods.importance.mixture import Components
 from pymc_rare.methods.task import Task, block_size
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 #: The farthest that one step goes along the gradient.
@@ -56,6 +57,7 @@ class Slopes:
         return self.target.evaluate(v, np.zeros(len(v), int), np.zeros(len(v))).margin
 
 
+@saved("design_point_search")
 @dataclass(frozen=True, kw_only=True)
 class DesignSearch(Task):
     """A stage is one batch of starts."""

@@ -18,6 +18,7 @@ from pymc_rare.methods.settings import Method
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.task import Task
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 #: Design points below this share of the likeliest one's probability are dropped.
@@ -38,6 +39,7 @@ def union_probability(normals: Array, beta: Array, rng: np.random.Generator, dra
     return float(each.sum() * np.mean(1 / np.maximum((x @ normals.T >= beta).sum(axis=1), 1)))
 
 
+@saved("sorm_correction")
 @dataclass(frozen=True, kw_only=True)
 class Curving(Task):
     """A stage finds one design point's reliability index, corrected for its curvatures if asked."""
@@ -79,6 +81,7 @@ def _second_order(slopes: Slopes, point: Array, normal: Array, beta: float) -> t
     return float(-sign * special.ndtri_exp(log_tail)), ()
 
 
+@saved("form_study")
 @dataclass(kw_only=True)
 class FormStudy(Study):
     order: int

@@ -20,6 +20,7 @@ from pymc_rare.methods.study import Study
 from pymc_rare.methods.task import Task
 from pymc_rare.methods.uncertainty import LEVEL
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 
@@ -43,6 +44,7 @@ def gamma_estimate(failures: int, time: Array | float) -> tuple[Array, Array, Ar
     return np.minimum((failures - 1) / time, 1), np.minimum(lower / time, 1), np.minimum(upper / time, 1)
 
 
+@saved("inverse_sampling")
 @dataclass(frozen=True, kw_only=True)
 class Waiting(Task):
     """A stage is one batch."""
@@ -82,6 +84,7 @@ class Waiting(Task):
         return self.run
 
 
+@saved("gbas_study")
 @dataclass(kw_only=True)
 class GuaranteeStudy(Study):
     failures: int

@@ -13,6 +13,7 @@ from scipy import special
 
 from pymc_rare.arrays import Array
 from pymc_rare.methods.task import Sized, Task
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 #: The hot standard deviation, as a share of the reliability index.
@@ -51,6 +52,7 @@ def _attempt(target: Target, v: Array) -> tuple[Array, str]:
         )
 
 
+@saved("scaled_sigma_sampling")
 @dataclass(frozen=True, kw_only=True)
 class Heating(Sized):
     """A stage is one batch. Columns that are not named stay as they are in the prior."""
@@ -89,6 +91,7 @@ class Heating(Sized):
         return replace(self, failures=v[failed], draws=size, done=not size)
 
 
+@saved("failure_chains")
 @dataclass(frozen=True, kw_only=True)
 class Cooling(Task):
     """A stage is one move of every chain. The last third of the moves are kept, every second one."""

@@ -24,6 +24,7 @@ from pymc_rare.methods.tempering import Tempering
 from pymc_rare.methods.uncertainty import binomial_interval, lineage_error, log_interval
 from pymc_rare.population import Population
 from pymc_rare.problem import Calibration, Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 SHARE, INNER_MOVES = 0.2, 3
@@ -81,6 +82,7 @@ class Archipelago:
         return estimate, alive, particles
 
 
+@saved("island_splitting")
 @dataclass(frozen=True, kw_only=True)
 class IslandRun(Sized):
     """A stage is one threshold, with the moves of the parameters that follow it."""
@@ -223,6 +225,7 @@ class IslandRun(Sized):
         )
 
 
+@saved("islands_study")
 @dataclass(kw_only=True)
 class IslandStudy(Study):
     outer: Array

@@ -9,8 +9,10 @@ from pymc_rare.methods.splitting import Splitting
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.task import Sized
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 
 
+@saved("mc_study")
 @dataclass(kw_only=True)
 class MonteCarloStudy(Study):
     uses_all, moves, persists = True, False, True

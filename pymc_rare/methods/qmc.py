@@ -16,6 +16,7 @@ from pymc_rare.methods.settings import Method, check_count
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.task import Sized, block_size
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 SEQUENCES = ("sobol", "halton", "lattice")
@@ -57,6 +58,7 @@ def refuse_data(problem: Problem, name: str) -> None:
         )
 
 
+@saved("randomised_point_sets")
 @dataclass(frozen=True, kw_only=True)
 class Randomising(Sized):
     sequence: str
@@ -86,6 +88,7 @@ class Randomising(Sized):
         return self.run
 
 
+@saved("qmc_study")
 @dataclass(kw_only=True)
 class QuasiStudy(Study):
     sequence: str

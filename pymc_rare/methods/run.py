@@ -10,11 +10,13 @@ from pymc_rare.methods.curve import Curve
 from pymc_rare.methods.uncertainty import binomial_interval, from_concentration, log_interval
 from pymc_rare.methods.witnesses import Witnesses
 from pymc_rare.population import Population
+from pymc_rare.tags import saved
 
 #: How many of the largest importance weights a run keeps, to judge their tail.
 LARGEST_WEIGHTS = 300
 
 
+@saved("level")
 @dataclass(frozen=True)
 class Level:
     """One level of a method."""
@@ -26,6 +28,7 @@ class Level:
     calls: int
 
 
+@saved("failures")
 @dataclass(frozen=True)
 class Failures:
     """Weighted failed particles, in the problem's own coordinates."""
@@ -39,6 +42,7 @@ class Failures:
         return Failures(self.particles[resample(self.weight, size, rng)], np.full(size, 1 / size))
 
 
+@saved("run")
 @dataclass(frozen=True)
 class Run:
     """An estimate of the failure probability."""

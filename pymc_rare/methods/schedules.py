@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel
+from pymc_rare.tags import saved
 
 
+@saved("adaptive_schedule")
 @dataclass(frozen=True)
 class Adaptive:
     """Thresholds at a quantile of each level, with more effort where values tie (Chan, 2024, section 4.4)."""
@@ -46,6 +48,7 @@ class Adaptive:
         return int(min(size, max(20, room / ((1 - self.p0) * left + 0.25))))
 
 
+@saved("fixed_schedule")
 @dataclass(frozen=True)
 class Fixed:
     """Thresholds, splitting factors and kernels that were settled beforehand, which makes splitting unbiased."""

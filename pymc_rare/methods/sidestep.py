@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.methods.splitting import Splitting
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 
@@ -21,6 +22,7 @@ class _Held(Target):
         return v - 0.99 * v @ self.held @ self.held.T  # A model may be undefined at exactly zero.
 
 
+@saved("projected_splitting")
 @dataclass(frozen=True, kw_only=True)
 class Sidestep(Splitting):
     """For models without data. It gives failures, and no estimate."""

@@ -21,6 +21,7 @@ from pymc_rare.methods.uncertainty import binomial_interval, lineage_error, log_
 from pymc_rare.methods.witnesses import Witnesses, most_rows
 from pymc_rare.population import Population
 from pymc_rare.problem import Calibration
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 #: A population with fixed splitting factors is thinned when it outgrows its roots by this factor.
@@ -29,6 +30,7 @@ EXPLOSION = 8
 CURVE_LEVELS, CURVE_PARTICLES = 10, 20_000
 
 
+@saved("dropped_particles")
 @dataclass(frozen=True)
 class Dropped:
     """Particles that did not pass a threshold, and the probability that each stands for."""
@@ -52,6 +54,7 @@ def _at_most(levels: tuple[Dropped, ...], most: int) -> tuple[Dropped, ...]:
     return tuple(kept)
 
 
+@saved("open_level")
 @dataclass(frozen=True)
 class OpenLevel:
     """A level that is being sampled."""
@@ -94,6 +97,7 @@ def sweeps(
     return states, tails, kernel, accepted
 
 
+@saved("splitting")
 @dataclass(frozen=True, kw_only=True)
 class Splitting(Sized):
     """One run of a splitting method. A stage is a level, or a further batch of one whose values tie."""

@@ -12,6 +12,7 @@ from pymc_rare.methods.splitting import sweeps
 from pymc_rare.methods.task import Task
 from pymc_rare.population import Population
 from pymc_rare.problem import Calibration
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 
@@ -21,6 +22,7 @@ def as_draws(failures: Failures, size: int, rng: np.random.Generator) -> Populat
     return failures.particles[rows[np.argsort(failures.particles.root[rows], kind="stable")]]
 
 
+@saved("resample_move")
 @dataclass(frozen=True, kw_only=True)
 class Spreading(Task):
     """Grows Markov chains from the failures, as far as the budget goes."""

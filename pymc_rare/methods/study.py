@@ -19,6 +19,7 @@ from pymc_rare.methods.spreading import Spreading
 from pymc_rare.methods.task import Blocks, Mover, Sized, Task, block_size
 from pymc_rare.methods.tempering import Tempering
 from pymc_rare.problem import Calibration, Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Ledger
 
 #: Without ``max_calls``, a task may make this many calls per particle, counting at least as many particles.
@@ -29,6 +30,7 @@ DEFAULT_TOTAL = 100_000_000
 CALIBRATION_SHARE = 0.25
 
 
+@saved("request")
 @dataclass(frozen=True)
 class Request:
     draws: int
@@ -37,6 +39,7 @@ class Request:
     max_calls: int | None
 
 
+@saved("chain")
 @dataclass
 class Chain:
     """A stream of tasks."""

@@ -8,8 +8,10 @@ from pymc_rare.methods.settings import Method, check_fraction, check_number
 from pymc_rare.methods.study import Study
 from pymc_rare.methods.task import Sized
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 
 
+@saved("adaptive_splitting_study")
 @dataclass(kw_only=True)
 class AdaptiveStudy(Study):
     """Every chain runs splitting with adaptive levels."""

@@ -10,6 +10,7 @@ from typing import Self
 
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.methods.run import Run, extend
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame
 
 #: The most numbers that a block of particles holds, when a method is free to choose its size.
@@ -57,6 +58,7 @@ class Sized(Task):
     size: int
 
 
+@saved("blocks")
 @dataclass(frozen=True, kw_only=True)
 class Blocks(Task):
     """Runs a task in independent blocks, so that memory is bounded whatever the total."""

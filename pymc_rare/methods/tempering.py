@@ -15,6 +15,7 @@ from scipy import optimize
 from pymc_rare.arrays import Array, effective_size, normal_between, normalised, resample
 from pymc_rare.kernels.base import crank_nicolson
 from pymc_rare.methods.task import Task
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 #: The share of the effective sample size that a stage keeps.
@@ -24,6 +25,7 @@ FEWEST_PARTICLES, MOST_STAGES = 500, 1000
 ANCHOR_ROOTS = 400
 
 
+@saved("tempering")
 @dataclass(frozen=True, kw_only=True)
 class Tempering(Task):
     """When done, ``v`` holds posterior particles in the coordinates of ``frame``."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array
+from pymc_rare.tags import saved
 
 MOST_ROWS, MOST_STATES = 4000, 20_000_000
 
@@ -28,6 +29,7 @@ def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Ar
     return order[copies > 0], (weight[order] * copies / np.maximum(chance, 1e-300))[copies > 0]
 
 
+@saved("weighted_states")
 @dataclass(frozen=True)
 class Witnesses:
     states: Array  #: A column per discrete column of the problem.

@@ -6,7 +6,7 @@ from pytensor.graph.basic import Variable
 from pymc_rare.arrays import Array
 from pymc_rare.model.columns import Columns
 from pymc_rare.model.graphs import is_opaque, kind, operations
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.laws.discrete import COUNT
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.problem import Cells
 

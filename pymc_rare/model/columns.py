@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.graphs import is_constant
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.laws.discrete import COUNT
 from pymc_rare.model.laws.law import REACH
 from pymc_rare.model.lowering import Block
 from pymc_rare.model.ops import Transport

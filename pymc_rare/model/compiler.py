@@ -18,7 +18,7 @@ from pymc_rare.model.event_input import not_scalar
 from pymc_rare.model.events import Margins, as_failure, check_negations
 from pymc_rare.model.fingerprint import structure
 from pymc_rare.model.graphs import is_opaque, kind, rewritten, shape_of, size, substitute, typical
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.laws.discrete import COUNT
 from pymc_rare.model.posterior import Posterior
 from pymc_rare.model.smoothing import Scores
 from pymc_rare.model.univariate import REGISTERED

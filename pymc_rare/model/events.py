@@ -15,7 +15,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_rare.arrays import TINY
 from pymc_rare.model.graphs import is_constant, kind, shape_of, size
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.laws.discrete import COUNT
 from pymc_rare.model.ops import Monotone
 
 COMPARISONS = ("LT", "LE", "GT", "GE", "EQ", "NEQ")

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_rare.arrays import Array
 from pymc_rare.compat import DifferentiableOp
-from pymc_rare.model.laws import Law
+from pymc_rare.model.laws.law import Law
 from pymc_rare.model.numeric.registry import Function, rule
 
 

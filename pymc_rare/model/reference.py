@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 from pymc_rare.arrays import Array
 from pymc_rare.model.columns import Columns, fixed_steps
 from pymc_rare.model.graphs import kind, typical
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.laws.discrete import COUNT
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.model.variables import ModelLowering
 

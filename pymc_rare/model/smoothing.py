@@ -25,7 +25,7 @@ from pymc_rare.model.graphs import (
     substitute,
     typical,
 )
-from pymc_rare.model.laws import COUNT
+from pymc_rare.model.laws.discrete import COUNT
 from pymc_rare.model.ops import Batched, Monotone, latent
 from pymc_rare.problem import Branches, Cells
 

@@ -13,8 +13,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.graphs import folded, is_constant, kind
-from pymc_rare.model.laws import COUNT, LAWS, TABLES, Law
+from pymc_rare.model.laws import LAWS
 from pymc_rare.model.laws.continuous import truncate
+from pymc_rare.model.laws.discrete import COUNT, TABLES
+from pymc_rare.model.laws.law import Law
 from pymc_rare.model.ops import Batched, aligned, latent, transport
 
 REGISTERED: WeakKeyDictionary[type, Callable[..., Array]] = WeakKeyDictionary()

@@ -1,8 +1,7 @@
 """Save a study after each stage, and resume it.
 
-The file is a NumPy ``.npz`` archive: a JSON header, with the state as a tree of named dataclasses, and the
-arrays that it refers to. A field may be added to a state class if it has a default. Any other change needs a new
-``CHECKPOINT_VERSION``, and a step in ``read_checkpoint`` that brings older headers up to it.
+The file is a NumPy ``.npz`` archive: a JSON header, which holds the call's settings, digests of its model and the
+study as ``codec`` writes it, and the arrays that the study refers to. Older formats pass through ``migrations``.
 """
 
 import glob
@@ -18,9 +17,9 @@ import numpy as np
 
 from pymc_rare.methods.study import Study
 from pymc_rare.problem import Problem
-from pymc_rare.runtime.codec import Encoder, decode
+from pymc_rare.runtime.codec import Encoder, UnknownName, decode
+from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
 
-CHECKPOINT_VERSION = 1
 SEED = "the state made from random_seed"
 
 
@@ -30,20 +29,30 @@ def _refusal(path: Path, reason: str) -> ValueError:
     )
 
 
+def _unknown(path: Path, what: str) -> ValueError:
+    """Refuse a file that is sound, and so must be kept."""
+    return ValueError(
+        f"The checkpoint {path} has {what}, which this release of pymc_rare does not know. It was probably saved by "
+        "a newer one, and was left untouched: upgrade pymc_rare to resume it, or name another file."
+    )
+
+
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], Study]:
-    """Return a checkpoint's header and its study."""
+    """Return a checkpoint's header and its study, in the present format."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(arrays["header"].tobytes())
-        version = int(header["version"])
-        study = decode(header["study"], arrays) if version <= CHECKPOINT_VERSION else None
-    except PermissionError:
+            header = json.loads(archive["header"].tobytes())
+            if (version := header["version"]) not in range(1, CHECKPOINT_VERSION + 1):
+                raise UnknownName(f"format version {version!r}")
+            study = decode(upgraded(header["study"], version), dict(archive))
+        if not isinstance(study, Study):
+            raise TypeError("It holds no study.")
+    except (PermissionError, MemoryError):  # These say nothing about the file's content.
         raise
+    except UnknownName as error:
+        raise _unknown(path, str(error)) from None
     except Exception as error:
         raise _refusal(path, f"is truncated, damaged or not a checkpoint ({type(error).__name__})") from error
-    if not isinstance(study, Study):
-        raise _refusal(path, f"has format version {version}, which needs a newer pymc_rare")
     return header, study
 
 
@@ -72,12 +81,7 @@ class Checkpoint:
             self._write(fresh)
             return fresh
         header, study = read_checkpoint(self.path)
-        for name, saved in header["settings"].items():
-            given = self.header["settings"].get(name, saved)
-            if name == SEED and given not in (None, saved):
-                raise _refusal(self.path, "was made with another random_seed; random_seed=None goes on with its own")
-            if name != SEED and saved != given and not _extends(given, saved):
-                raise _refusal(self.path, f"was made with other settings: {name} was {saved}, and is now {given}")
+        self._check_settings(header["settings"])
         theirs, ours = header["model"], self.header["model"]
         for part in ("variables", "data", *(["graph"] if theirs["versions"] == ours["versions"] else [])):
             if theirs[part] != ours[part]:
@@ -92,6 +96,22 @@ class Checkpoint:
             raise _refusal(self.path, "was made with another model: the likelihood now gives other values")
         self.header["settings"][SEED] = header["settings"][SEED]
         return study
+
+    def _check_settings(self, theirs: Mapping[str, Any]) -> None:
+        """Refuse a file of another call. Settings that did not exist when it was saved are no difference."""
+        ours = self.header["settings"]
+        for name, saved in theirs.items():
+            if name not in ours:
+                raise _unknown(self.path, f"the setting {name!r}")
+            given = ours[name]
+            if isinstance(saved, dict):  # Those of the method, whose name has been compared by now.
+                if unknown := [key for key in saved if key not in given]:
+                    raise _unknown(self.path, f"the setting {unknown[0]!r} of its method")
+                given = {key: given[key] for key in saved}
+            if name == SEED and given not in (None, saved):
+                raise _refusal(self.path, "was made with another random_seed; random_seed=None goes on with its own")
+            if name != SEED and saved != given:
+                raise _refusal(self.path, f"was made with other settings: {name} was {saved}, and is now {given}")
 
     def save(self, study: Study) -> None:
         """Save if the disk allows. If not, the work in memory is worth more than stopping."""
@@ -123,11 +143,6 @@ def _close(new: Any, old: Any) -> bool:
     """Compare up to rounding, whatever the units."""
     scale = np.abs(old)[np.abs(old) < 1e300].max(initial=0)
     return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-7, atol=1e-9 * scale, equal_nan=True)
-
-
-def _extends(given: Any, saved: Any) -> bool:
-    """Tell whether settings differ only by fields that did not exist when the file was saved."""
-    return isinstance(given, dict) and isinstance(saved, dict) and saved.items() <= given.items()
 
 
 def check_path(path: Any) -> None:

@@ -1,33 +1,25 @@
-"""Turn a study into JSON and plain arrays, and back. Nothing is pickled, and reading runs no code from the file."""
+"""Turn a study into JSON and plain arrays, and back. Nothing is pickled, and reading runs no code from the file.
 
-import importlib
-import inspect
-import pkgutil
+A number, a string or None stands for itself. Anything else is a JSON object: ``{"type": tag, "fields": {...}}``
+for a dataclass, and ``{kind: content}`` for an array, a tuple, a list, a dict, a generator or a cache.
+"""
+
 from dataclasses import fields, is_dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pymc_rare.arrays import Array
-
-_PACKAGES = ("pymc_rare.methods", "pymc_rare.kernels")
-_MODULES = ("pymc_rare.population", "pymc_rare.problem", "pymc_rare.target")
+from pymc_rare.tags import TAGS, TYPES
 
 
-@cache
-def state_classes() -> dict[str, type]:
-    """Return the only classes that a checkpoint can name. Their names and fields are part of its format."""
-    names = list(_MODULES)
-    for package in map(importlib.import_module, _PACKAGES):
-        names += [found.name for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")]
-    members = (
-        member for name in names for member in inspect.getmembers(importlib.import_module(name), inspect.isclass)
-    )
-    return {name: cls for name, cls in members if is_dataclass(cls) and cls.__module__ in names}
+class UnknownName(Exception):
+    """A file is whole, but names something that this release does not have. The message says what."""
 
 
 class Encoder:
+    """Call it on a value to get JSON. The arrays that the JSON refers to collect in ``arrays``."""
+
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
         self._names: dict[int, str] = {}
@@ -42,10 +34,10 @@ class Encoder:
         if isinstance(value, np.random.Generator):
             return {"generator": self(value.bit_generator.state)}
         if is_dataclass(value):
-            return {
-                "class": type(value).__name__,
-                "fields": {f.name: self(getattr(value, f.name)) for f in fields(value)},
-            }
+            if type(value) not in TAGS:
+                raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}. Give it a tag with @saved.")
+            content = {field.name: self(getattr(value, field.name)) for field in fields(value)}
+            return {"type": TAGS[type(value)], "fields": content}
         if isinstance(value, tuple | list):
             return {type(value).__name__: [self(item) for item in value]}
         if isinstance(value, dict) and value and isinstance(next(iter(value)), bytes):
@@ -57,24 +49,41 @@ class Encoder:
             return {"dict": {key: self(item) for key, item in value.items()}}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        raise TypeError(f"A study cannot hold a {type(value).__name__}.")
+        raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}.")
 
 
 def decode(data: Any, arrays: Any) -> Any:
+    """Rebuild a value from its JSON and arrays. Only types that have a tag can be made."""
     if not isinstance(data, dict):
         return data
-    if "class" in data:
-        return state_classes()[data["class"]](**{name: decode(item, arrays) for name, item in data["fields"].items()})
+    if "type" in data:
+        return _instance(data["type"], data["fields"], arrays)
     [(kind, content)] = data.items()
     if kind == "array":
         return arrays[content]
+    if kind in ("tuple", "list"):
+        return (tuple if kind == "tuple" else list)(decode(item, arrays) for item in content)
     if kind == "dict":
         return {key: decode(item, arrays) for key, item in content.items()}
     if kind == "generator":
-        bits = np.random.SFC64()
-        bits.state = decode(content, arrays)
-        return np.random.Generator(bits)
+        return _generator(decode(content, arrays))
     if kind == "cache":
         keys, values, lengths = decode(content, arrays)
         return dict(zip(map(bytes, keys), np.split(values, np.cumsum(lengths)[:-1]), strict=True))
-    return {"tuple": tuple, "list": list}[kind](decode(item, arrays) for item in content)
+    raise UnknownName(f"a value of the kind {kind!r}")
+
+
+def _instance(tag: str, content: dict[str, Any], arrays: Any) -> Any:
+    if tag not in TYPES:
+        raise UnknownName(f"the type {tag!r}")
+    if unknown := sorted(set(content) - {field.name for field in fields(TYPES[tag])}):
+        raise UnknownName(f"the field {unknown[0]!r} of the type {tag!r}")
+    return TYPES[tag](**{name: decode(item, arrays) for name, item in content.items()})
+
+
+def _generator(state: dict[str, Any]) -> np.random.Generator:
+    if state["bit_generator"] != "SFC64":
+        raise UnknownName(f"the random generator {state['bit_generator']!r}")
+    bits = np.random.SFC64()
+    bits.state = state
+    return np.random.Generator(bits)

@@ -19,6 +19,7 @@ from pymc_rare.methods.importance.weighing import normaliser
 from pymc_rare.methods.task import Task, block_size
 from pymc_rare.population import Population
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 #: The least share of each kind of part.
@@ -42,6 +43,7 @@ POOR, GAMBLE = 15, 0.01
 MOST_INFLATED = 2000
 
 
+@saved("trial")
 @dataclass(frozen=True)
 class Trial:
     """What a fresh batch showed of a proposal."""
@@ -126,6 +128,7 @@ class Fit(Task):
     trials: tuple[Trial, ...] = ()
 
 
+@saved("mixture_adaptation")
 @dataclass(frozen=True, kw_only=True)
 class Adapting(Fit):
     """A stage is one round."""

@@ -16,6 +16,7 @@ from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot
 from pymc_rare.methods.importance.screen import Screen
 from pymc_rare.methods.task import Task, block_size
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 #: The power falls by this factor until this share of the draws fails.
@@ -96,6 +97,7 @@ def _pared(target: Target, states: Array, least: float) -> Array:
         low[rows], high[rows] = np.where(fails, low[rows], middle), np.where(fails, middle, high[rows])
 
 
+@saved("cut_set_search")
 @dataclass(frozen=True, kw_only=True)
 class CutSearch(Task):
     """A stage tries one power, or pares one batch of failures."""

@@ -30,6 +30,7 @@ from pymc_rare.methods.importance.surrogate import Surrogate
 from pymc_rare.methods.importance.weighing import drawn
 from pymc_rare.methods.task import block_size
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Target
 
 #: A fit rests on at least this many effective draws for each in a batch, and a component on this many draws.
@@ -58,6 +59,7 @@ def density(marks: sparse.csr_array, cells: Cells, mixture: Mixture, screen: Scr
     return log_ratio if screen is None else screen.log_ratio(marks, log_ratio, cells)
 
 
+@saved("discrete_adaptation")
 @dataclass(frozen=True, kw_only=True)
 class Ladder(Fit):
     """A stage is one rung. Rounds count only once the fit is to failures alone."""

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pymc_rare.arrays import Array, half_square, log_sum, resample
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 
 
 def take(u: Array, columns: Array) -> Array:
@@ -49,6 +50,7 @@ def gaussian_log_ratios(z: Array, means: Array, factors: Array | None) -> Array:
     return half_square(z)[:, None] - squares / 2 - np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 
+@saved("mixture_components")
 @dataclass(frozen=True)
 class Components:
     """Components that share their subspace. With the defaults, the one component is the prior."""
@@ -118,6 +120,7 @@ class Components:
         return states
 
 
+@saved("mixture")
 @dataclass(frozen=True)
 class Mixture:
     parts: tuple[Components, ...] = (Components(),)

@@ -16,6 +16,7 @@ from pymc_rare.methods.importance.mixture import Mixture, one_hot
 from pymc_rare.methods.importance.surrogate import Surrogate
 from pymc_rare.methods.task import block_size
 from pymc_rare.problem import Cells
+from pymc_rare.tags import saved
 
 #: The share of the calls that ignore the surrogate. The weights' second moment grows by at most its inverse.
 BLIND = 0.3
@@ -42,6 +43,7 @@ def _gain(log_need: Array, cells: Cells) -> Array:
     return BLIND + np.exp(np.minimum(log_need, np.log(0.9 * _per_call(cells))))
 
 
+@saved("screen")
 @dataclass(frozen=True)
 class Screen:
     surrogate: Surrogate

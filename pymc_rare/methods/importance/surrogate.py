@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from pymc_rare.arrays import Array, normalised
+from pymc_rare.tags import saved
 
 PIECES = 16
 #: In standard deviations of the margin: how soft the least is, and the error beyond which the loss is linear.
@@ -29,6 +30,7 @@ def _least(values: Array) -> tuple[Array, Array]:
     return (low - SOFTNESS * np.log(total))[:, 0], terms / total
 
 
+@saved("margin_surrogate")
 @dataclass(frozen=True)
 class Surrogate:
     effects: Array  #: A row per column of the marks, and a column per piece.

@@ -15,6 +15,7 @@ from pymc_rare.methods.uncertainty import binomial_interval, lineage_error
 from pymc_rare.methods.witnesses import Witnesses, most_rows, representatives
 from pymc_rare.population import Population
 from pymc_rare.problem import Problem
+from pymc_rare.tags import saved
 from pymc_rare.target import Context, Frame, Target
 
 
@@ -77,6 +78,7 @@ def drawn(target: Target, proposal: Mixture, screen: Screen | None, size: int) -
     return u, log_ratio
 
 
+@saved("importance_sampling")
 @dataclass(frozen=True, kw_only=True)
 class Weighing(Sized):
     """One block of importance sampling. Given its proposal it is unbiased; with data it is a ratio of two such."""

@@ -1,0 +1,96 @@
+"""Bring the checkpoints of earlier releases up to the present format. All old names live here, and nowhere else.
+
+A checkpoint's format is its tags and their fields. A new field needs only a default. To rename, remove or
+reinterpret a field, add a function to ``STEPS`` that rewrites the JSON of the format before; the version is
+then one higher. Never edit a step that has been released.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from pymc_rare.runtime.codec import UnknownName
+
+#: Format 1 named each type by its class. These are their tags in format 2.
+_TAGS_OF_FORMAT_1 = {
+    "Population": "population",
+    "Calibration": "branch_scaling",
+    "Cells": "categorical_marginals",
+    "Ledger": "ledger",
+    "Frame": "whitening",
+    "Request": "request",
+    "Chain": "chain",
+    "Blocks": "blocks",
+    "Level": "level",
+    "Failures": "failures",
+    "Run": "run",
+    "Curve": "exceedance_curve",
+    "Witnesses": "weighted_states",
+    "ConditionalSampling": "acs_kernel",
+    "CrankNicolson": "limiting_gaussian_kernel",
+    "ComponentMetropolis": "modified_metropolis_kernel",
+    "Gibbs": "gibbs_kernel",
+    "Independent": "independent_mh_kernel",
+    "Exits": "excluded_states",
+    "InTurn": "compound_kernel",
+    "Adaptive": "adaptive_schedule",
+    "Fixed": "fixed_schedule",
+    "Dropped": "dropped_particles",
+    "OpenLevel": "open_level",
+    "Splitting": "splitting",
+    "Tempering": "tempering",
+    "Spreading": "resample_move",
+    "Calibrating": "branch_scaling_fit",
+    "IslandRun": "island_splitting",
+    "Components": "mixture_components",
+    "Mixture": "mixture",
+    "Weighing": "importance_sampling",
+    "Learning": "cross_entropy_iteration",
+    "Trial": "trial",
+    "Adapting": "mixture_adaptation",
+    "Ladder": "discrete_adaptation",
+    "Screen": "screen",
+    "Surrogate": "margin_surrogate",
+    "DesignSearch": "design_point_search",
+    "Curving": "sorm_correction",
+    "Waiting": "inverse_sampling",
+    "Randomising": "randomised_point_sets",
+    "CutSearch": "cut_set_search",
+    "Heating": "scaled_sigma_sampling",
+    "Cooling": "failure_chains",
+    "Sidestep": "projected_splitting",
+    "AutoStudy": "auto_study",
+    "AdaptiveStudy": "adaptive_splitting_study",
+    "AnnealedStudy": "apim_study",
+    "CrossEntropyStudy": "cross_entropy_study",
+    "FormStudy": "form_study",
+    "MonteCarloStudy": "mc_study",
+    "QuasiStudy": "qmc_study",
+    "GuaranteeStudy": "gbas_study",
+    "IslandStudy": "islands_study",
+}
+
+
+def _from_format_1(node: Any) -> Any:
+    """Replace class names by tags throughout a tree of JSON."""
+    if isinstance(node, list):
+        return [_from_format_1(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "class" not in node:
+        return {key: _from_format_1(item) for key, item in node.items()}
+    name, fields = node["class"], _from_format_1(node["fields"])
+    if name not in _TAGS_OF_FORMAT_1:
+        raise UnknownName(f"the type {name!r}")
+    return {"type": _TAGS_OF_FORMAT_1[name], "fields": fields}
+
+
+#: The first turns a study of format 1 into one of format 2, and so on.
+STEPS: list[Callable[[Any], Any]] = [_from_format_1]
+CHECKPOINT_VERSION = len(STEPS) + 1
+
+
+def upgraded(study: Any, version: int) -> Any:
+    """Return the JSON of a study in the present format."""
+    for step in STEPS[version - 1 :]:
+        study = step(study)
+    return study
