@@ -5,10 +5,8 @@ from importlib.metadata import version as _version
 import pymc as _pymc
 
 from pymc_rare import networks, paths
-from pymc_rare.conditional import fragility, probability_spread
-from pymc_rare.curves import reliability_curves, response_density
 from pymc_rare.methods.apim import AnnealedPIM
-from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.auto.study import Auto
 from pymc_rare.methods.cross_entropy import CrossEntropy
 from pymc_rare.methods.form import FORM
 from pymc_rare.methods.gbas import GBAS
@@ -17,10 +15,11 @@ from pymc_rare.methods.islands import Islands
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.subset import Subset
-from pymc_rare.model.blackbox import blackbox
 from pymc_rare.model.copula import GaussianCopula
-from pymc_rare.model.event_input import LimitState
-from pymc_rare.model.univariate import register_transport
+from pymc_rare.model.distributions.univariate import register_transport
+from pymc_rare.model.events.limit_state import LimitState
+from pymc_rare.questions.conditional import fragility, probability_spread
+from pymc_rare.questions.curves import reliability_curves, response_density
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.results.estimate import Estimate, estimate, exceedance, summary
 from pymc_rare.results.importance import importance
@@ -34,6 +33,7 @@ from pymc_rare.results.plots import (
     plot_shift,
 )
 from pymc_rare.sampling import sample_rare
+from pymc_rare.simulators.blackbox import blackbox
 from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis
 
 __version__ = _version("pymc_rare")

@@ -10,16 +10,17 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_rare.checks import check_count, check_positive
+from pymc_rare.engine.budget import Request
+from pymc_rare.engine.method import Method
 from pymc_rare.methods.apim import AnnealedPIM
-from pymc_rare.methods.auto import Auto
+from pymc_rare.methods.auto.study import Auto
 from pymc_rare.methods.cross_entropy import CrossEntropy
 from pymc_rare.methods.form import FORM
 from pymc_rare.methods.gbas import GBAS
 from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.qmc import QuasiMonteCarlo
-from pymc_rare.methods.settings import Method, check_count, check_positive
-from pymc_rare.methods.study import Request
 from pymc_rare.methods.subset import Subset
 from pymc_rare.runtime.checkpoint import check_path
 from pymc_rare.runtime.workers import is_dask

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.ops import Batched
+from pymc_rare.model.graph.ops import Batched
 
 __all__ = ["first_passage_time", "rapidity", "resilience_ratio", "robustness", "unresilient"]
 

@@ -10,12 +10,12 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_rare import arguments, compat
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Chain
 from pymc_rare.methods.islands import Islands
-from pymc_rare.methods.settings import Method
-from pymc_rare.methods.study import Chain
 from pymc_rare.model.compiler import compile_problem
-from pymc_rare.model.event_input import find_event
-from pymc_rare.model.fingerprint import describe
+from pymc_rare.model.events.limit_state import find_event
+from pymc_rare.model.graph.fingerprint import describe
 from pymc_rare.model.parameters import find_variables, held_fixed
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose

@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_rare as pmr
-from pymc_rare.methods.calibrating import uncalibrated
 from pymc_rare.model.compiler import compile_problem
+from pymc_rare.smc.branch_scaling import uncalibrated
 
 
 def sample(event=None, **kwargs):

@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_rare.arrays import effective_size
 from pymc_rare.kernels.limiting_gaussian import CrankNicolson
-from pymc_rare.population import Population
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Target
 from pymc_rare.tags import saved
-from pymc_rare.target import Target
 
 #: Each component's log variance is raised by at least this, since a step as narrow as the seeds narrows them further.
 SLACK = 3.2

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.population import Population
-from pymc_rare.target import Frame, Target
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Target
+from pymc_rare.problem.whitening import Frame
 
 #: Columns are whitened by the seeds only if there are this many seeds for each.
 SEEDS_PER_COLUMN = 10

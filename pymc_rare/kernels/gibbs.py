@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel, metropolis
-from pymc_rare.population import Population
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Target
 from pymc_rare.tags import saved
-from pymc_rare.target import Target
 
 
 @saved("gibbs_kernel")

@@ -1,1 +1,1 @@
-"""Estimators. Each plans tasks over a ``Problem``, and imports only NumPy and SciPy."""
+"""The public methods, one to a file. Each is a settings class and a study that plans its tasks."""

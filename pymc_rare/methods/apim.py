@@ -9,16 +9,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pymc_rare.checks import check_thresholds
+from pymc_rare.engine.blocks import block_size
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.engine.task import Sized, Task
 from pymc_rare.methods.ipim import InteractingPIM
-from pymc_rare.methods.schedules import Adaptive, Fixed
-from pymc_rare.methods.settings import Method, check_thresholds
-from pymc_rare.methods.splitting import Splitting
-from pymc_rare.methods.study import Study
 from pymc_rare.methods.subset import Subset
-from pymc_rare.methods.task import Sized, Task, block_size
-from pymc_rare.problem import Problem
+from pymc_rare.problem.base import Problem
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.smc.schedules import Adaptive, Fixed
+from pymc_rare.smc.splitting import Splitting
 from pymc_rare.tags import saved
-from pymc_rare.target import Frame
 
 #: The pilot has ``draws`` particles, but no more than this, and at most this share of ``max_calls``.
 PILOT_PARTICLES, PILOT_SHARE = 2000, 0.5

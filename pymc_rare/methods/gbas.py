@@ -12,16 +12,17 @@ import numpy as np
 from scipy import special
 
 from pymc_rare.arrays import Array
-from pymc_rare.methods.importance.weighing import weighed
-from pymc_rare.methods.qmc import refuse_data
-from pymc_rare.methods.run import Run, extend
-from pymc_rare.methods.settings import Method, check_fraction
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Task
-from pymc_rare.methods.uncertainty import LEVEL
-from pymc_rare.problem import Problem
+from pymc_rare.checks import check_fraction
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.engine.task import Task
+from pymc_rare.estimates.pooling import extend
+from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.uncertainty import LEVEL
+from pymc_rare.estimates.weighted import weighed
+from pymc_rare.problem.base import Problem, refuse_data
+from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
-from pymc_rare.target import Context, Target
 
 
 def failures_needed(epsilon: float, delta: float) -> int:

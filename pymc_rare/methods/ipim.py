@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pymc_rare.methods.schedules import Adaptive
-from pymc_rare.methods.settings import Method, check_count
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.subset import AdaptiveStudy, Subset
+from pymc_rare.checks import check_count
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.methods.subset import Subset
+from pymc_rare.smc.schedules import Adaptive
+from pymc_rare.smc.study import AdaptiveStudy
 
 
 @dataclass(frozen=True)

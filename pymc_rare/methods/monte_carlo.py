@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pymc_rare.methods.schedules import Fixed
-from pymc_rare.methods.settings import Method
-from pymc_rare.methods.splitting import Splitting
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Sized
-from pymc_rare.problem import Problem
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.engine.task import Sized
+from pymc_rare.problem.base import Problem
+from pymc_rare.smc.schedules import Fixed
+from pymc_rare.smc.splitting import Splitting
 from pymc_rare.tags import saved
 
 

@@ -10,14 +10,16 @@ from scipy import special
 from scipy.stats import qmc
 
 from pymc_rare.arrays import Array
-from pymc_rare.methods.importance.weighing import weighed
-from pymc_rare.methods.run import Run
-from pymc_rare.methods.settings import Method, check_count
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Sized, block_size
-from pymc_rare.problem import Problem
+from pymc_rare.checks import check_count
+from pymc_rare.engine.blocks import block_size
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.engine.task import Sized
+from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.weighted import weighed
+from pymc_rare.problem.base import Problem, refuse_data
+from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
-from pymc_rare.target import Context, Target
 
 SEQUENCES = ("sobol", "halton", "lattice")
 
@@ -49,13 +51,6 @@ def normal_points(sequence: str, points: int, dim: int, rng: np.random.Generator
     else:
         cube = qmc.Sobol(dim, bits=52, rng=rng).random_base2(int(np.ceil(np.log2(points))))[:points]
     return special.ndtri(np.clip(cube, 2.0**-53, 1 - 2.0**-53))
-
-
-def refuse_data(problem: Problem, name: str) -> None:
-    if len(problem.informed):
-        raise ValueError(
-            f"{name} needs independent draws of the model, which data and potentials rule out. Use method='auto'."
-        )
 
 
 @saved("randomised_point_sets")

@@ -1,27 +1,13 @@
 """Adaptive-effort subset simulation (Au and Beck, 2001; Chan, 2024, chapter 4)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from pymc_rare.methods.schedules import Adaptive
-from pymc_rare.methods.settings import Method, check_fraction, check_number
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.task import Sized
-from pymc_rare.problem import Problem
-from pymc_rare.tags import saved
-
-
-@saved("adaptive_splitting_study")
-@dataclass(kw_only=True)
-class AdaptiveStudy(Study):
-    """Every chain runs splitting with adaptive levels."""
-
-    schedule: Adaptive
-
-    def main_task(self, problem: Problem, size: int) -> Sized:
-        known = self.estimate()
-        schedule = replace(self.schedule, expected=known.probability) if known else self.schedule
-        return self.splitting(problem, size, schedule)
+from pymc_rare.checks import check_fraction, check_number
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.smc.schedules import Adaptive
+from pymc_rare.smc.study import AdaptiveStudy
 
 
 @dataclass(frozen=True)

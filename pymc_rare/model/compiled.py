@@ -11,12 +11,12 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array
-from pymc_rare.model.before import Before
-from pymc_rare.model.columns import Columns
-from pymc_rare.model.graphs import cut_loose, is_opaque, operations, substitute, typical
+from pymc_rare.model.baseline import Before
+from pymc_rare.model.graph.basic import cut_loose, is_opaque, operations, substitute, typical
+from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
-from pymc_rare.problem import Branches, Calibration, Evaluation, Problem
+from pymc_rare.problem.base import Branches, Calibration, Evaluation, Problem
 
 
 @dataclass

@@ -12,17 +12,17 @@ from pytensor.graph.traversal import ancestors, toposort
 from scipy import special
 
 from pymc_rare import compat
-from pymc_rare.model.columns import Columns
 from pymc_rare.model.compiled import CompiledProblem, Graphs
-from pymc_rare.model.event_input import not_scalar
-from pymc_rare.model.events import Margins, as_failure, check_negations
-from pymc_rare.model.fingerprint import structure
-from pymc_rare.model.graphs import is_opaque, kind, rewritten, shape_of, size, substitute, typical
-from pymc_rare.model.laws.discrete import COUNT
+from pymc_rare.model.distributions.discrete import COUNT
+from pymc_rare.model.distributions.univariate import REGISTERED
+from pymc_rare.model.events.limit_state import not_scalar
+from pymc_rare.model.events.margins import Margins, as_failure, check_negations
+from pymc_rare.model.events.scores import Scores
+from pymc_rare.model.graph.basic import is_opaque, kind, rewritten, shape_of, size, substitute, typical
+from pymc_rare.model.graph.fingerprint import structure
+from pymc_rare.model.lowering.columns import Columns
+from pymc_rare.model.lowering.variables import ModelLowering, changes_law, free_ancestors
 from pymc_rare.model.posterior import Posterior
-from pymc_rare.model.smoothing import Scores
-from pymc_rare.model.univariate import REGISTERED
-from pymc_rare.model.variables import ModelLowering, changes_law, free_ancestors
 
 #: Problems by the structure and data of their graphs. Each holds its graph, so that no ``id`` is reused.
 _recent: dict[Any, tuple[CompiledProblem, Any]] = {}

@@ -13,8 +13,8 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from scipy import optimize, special
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.graphs import substitute
-from pymc_rare.model.lowering import Lowering, NoTransport
+from pymc_rare.model.graph.basic import substitute
+from pymc_rare.model.lowering.base import Lowering, NoTransport
 from pymc_rare.model.numeric.program import Program
 
 #: An even grid, since a discrete marginal has steps that Gauss-Hermite nodes would miss.

@@ -7,10 +7,10 @@ import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.columns import Columns
-from pymc_rare.model.events import as_failure
+from pymc_rare.model.events.margins import as_failure
+from pymc_rare.model.lowering.columns import Columns
+from pymc_rare.model.lowering.variables import ModelLowering
 from pymc_rare.model.numeric.program import Program
-from pymc_rare.model.variables import ModelLowering
 
 
 class Outputs:

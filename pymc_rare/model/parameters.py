@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_rare.model.variables import free_ancestors
+from pymc_rare.model.lowering.variables import free_ancestors
 
 
 def find_variables(model: pm.Model, given: Any, role: str, free_only: bool = True) -> list[Variable]:

@@ -8,12 +8,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, normal_between
-from pymc_rare.model.columns import Columns
-from pymc_rare.model.graphs import kind
+from pymc_rare.model.distributions.transport import latent
+from pymc_rare.model.graph.basic import kind
+from pymc_rare.model.lowering.columns import Columns
+from pymc_rare.model.lowering.variables import ModelLowering, Scale, changes_law, free_ancestors, is_discrete
 from pymc_rare.model.numeric.program import Program
-from pymc_rare.model.ops import latent
-from pymc_rare.model.variables import ModelLowering, Scale, changes_law, free_ancestors, is_discrete
-from pymc_rare.problem import Anchor
+from pymc_rare.problem.base import Anchor
 
 FEWEST_DRAWS = 50
 

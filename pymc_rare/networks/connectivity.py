@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.ops import Batched, Monotone, Solver
+from pymc_rare.model.graph.ops import Batched, Monotone, Solver
 from pymc_rare.networks.layout import EDGE, NODE, Adjacency, Layout, binary, checked, vector
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.blackbox import blackbox
 from pymc_rare.networks.layout import EDGE, NODE, Adjacency, Layout, attribute, binary, vector
+from pymc_rare.simulators.blackbox import blackbox
 
 
 def efficiency(

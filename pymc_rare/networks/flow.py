@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.ops import Solver
+from pymc_rare.model.graph.ops import Solver
 from pymc_rare.networks.layout import EDGE, Adjacency, Layout, attribute, checked, vector
 
 

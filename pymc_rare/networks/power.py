@@ -13,10 +13,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
 from pymc_rare.extras import need
-from pymc_rare.model.blackbox import blackbox
 from pymc_rare.networks.layout import binary, checked, vector
 from pymc_rare.networks.load_shedding import LoadShedding
 from pymc_rare.networks.matpower import Case, read_case
+from pymc_rare.simulators.blackbox import blackbox
 
 _BUS, _BRANCH = "bus, in the order of the case file", "branch, in the order of the case file"
 

@@ -11,13 +11,13 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_rare.arrays import TINY, Array
+from pymc_rare.checks import check_count, check_number
 from pymc_rare.extras import need
-from pymc_rare.methods.settings import check_count, check_number
-from pymc_rare.model.blackbox import blackbox
-from pymc_rare.model.ops import Batched, Monotone, Solver
+from pymc_rare.model.graph.ops import Batched, Monotone, Solver
 from pymc_rare.networks.flow import FlowNetwork
 from pymc_rare.networks.highs import make_model, solve
 from pymc_rare.networks.layout import EDGE, attribute, binary, vector, wrong_length
+from pymc_rare.simulators.blackbox import blackbox
 
 
 class _Planner:

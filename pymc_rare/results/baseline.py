@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_rare.arrays import Array, effective_size
-from pymc_rare.methods.run import Run
-from pymc_rare.methods.study import Study
+from pymc_rare.engine.study import Study
+from pymc_rare.estimates.run import Run
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.results.labels import Labeller
 

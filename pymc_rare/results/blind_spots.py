@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_rare.methods.run import Run
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.summits import lost_summit
+from pymc_rare.engine.study import Study
+from pymc_rare.estimates.run import Run
 from pymc_rare.model.compiled import CompiledProblem
-from pymc_rare.model.graphs import is_opaque, operations
+from pymc_rare.model.graph.basic import is_opaque, operations
 from pymc_rare.results.diagnostics import FEWEST_LINEAGES
+from pymc_rare.smc.posterior_modes import lost_summit
 
 
 def blind_spots(study: Study, problem: CompiledProblem, pooled: Run) -> list[str]:

@@ -12,17 +12,17 @@ from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, effective_size
-from pymc_rare.methods.run import Level, Run
-from pymc_rare.methods.settings import Method
-from pymc_rare.methods.spreading import as_draws
-from pymc_rare.methods.study import Study
-from pymc_rare.methods.uncertainty import disagreement, log_interval, pareto_shape
+from pymc_rare.engine.method import Method
+from pymc_rare.engine.study import Study
+from pymc_rare.estimates.run import Level, Run
+from pymc_rare.estimates.uncertainty import disagreement, log_interval, pareto_shape
 from pymc_rare.model.compiled import CompiledProblem
-from pymc_rare.population import Population
+from pymc_rare.problem.population import Population
 from pymc_rare.results.baseline import baseline_groups
 from pymc_rare.results.blind_spots import blind_spots, is_walled
 from pymc_rare.results.format import FORMAT_VERSION
 from pymc_rare.results.labels import Labeller, dataset
+from pymc_rare.smc.resample_move import as_draws
 
 _NOTHING = Run(probability=0.0, variance=0.0, concentration=0.0, bound=1.0, size=0, stop="budget")
 

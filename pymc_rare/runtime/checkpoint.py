@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_rare.methods.study import Study
-from pymc_rare.problem import Problem
+from pymc_rare.engine.study import Study
+from pymc_rare.problem.base import Problem
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
 

@@ -81,7 +81,7 @@ def _instance(tag: str, content: dict[str, Any], arrays: Any) -> Any:
     return TYPES[tag](**{name: decode(item, arrays) for name, item in content.items()})
 
 
-def _generator(state: dict[str, Any]) -> np.random.Generator:
+def _generator(state: Any) -> np.random.Generator:
     if state["bit_generator"] != "SFC64":
         raise UnknownName(f"the random generator {state['bit_generator']!r}")
     bits = np.random.SFC64()

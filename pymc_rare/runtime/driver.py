@@ -4,10 +4,10 @@ import multiprocessing
 import time
 from typing import Any
 
-from pymc_rare.methods.study import Chain, Study
+from pymc_rare.engine.study import Chain, Study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.numeric.program import SPREAD
-from pymc_rare.problem import Problem
+from pymc_rare.problem.base import Problem
 from pymc_rare.runtime.checkpoint import Checkpoint
 from pymc_rare.runtime.progress import ProgressBar
 from pymc_rare.runtime.rows import Spreader

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 
-from pymc_rare.methods.study import Study
+from pymc_rare.engine.study import Study
 
 
 class _Table(Progress):

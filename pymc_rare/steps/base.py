@@ -14,12 +14,13 @@ from scipy import special
 
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel, Scaled
-from pymc_rare.model.reference import is_categorical, prior_shape, prior_states
-from pymc_rare.model.variables import is_discrete
-from pymc_rare.population import Population
-from pymc_rare.problem import Cells
+from pymc_rare.model.lowering.variables import is_discrete
+from pymc_rare.model.priors import is_categorical, prior_shape, prior_states
+from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Context, Target
 from pymc_rare.steps.density import Density, Point, Reference
-from pymc_rare.target import Context, Ledger, Target
 
 FIRST_WINDOW = 50
 

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.acs import ConditionalSampling
 from pymc_rare.kernels.base import Kernel
-from pymc_rare.kernels.sequence import InTurn
+from pymc_rare.kernels.compound import InTurn
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.steps.base import KernelStep
 from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_rare.arrays import Array, half_square
-from pymc_rare.problem import Calibration, Cells, Evaluation, Problem
-from pymc_rare.target import WARP
+from pymc_rare.problem.base import Calibration, Evaluation, Problem
+from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.whitening import WARP
 
 Point = dict[str, Array]
 

@@ -9,13 +9,13 @@ from pymc_rare.arrays import Array
 from pymc_rare.kernels.acs import ConditionalSampling
 from pymc_rare.kernels.base import Kernel, Scaled
 from pymc_rare.kernels.gibbs import Gibbs
-from pymc_rare.kernels.independent import Independent
+from pymc_rare.kernels.independent_mh import Independent
 from pymc_rare.kernels.limiting_gaussian import CrankNicolson
 from pymc_rare.kernels.modified_metropolis import ComponentMetropolis
-from pymc_rare.population import Population
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Target
 from pymc_rare.steps.base import KernelStep
 from pymc_rare.steps.density import Density
-from pymc_rare.target import Target
 
 
 def _checked(name: str, value: Any, most: float) -> list[float] | None:

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rare as pmr
-from pymc_rare.methods.importance import trust
-from pymc_rare.methods.importance.adapting import Trial
-from pymc_rare.methods.importance.corners import with_thresholds
-from pymc_rare.methods.importance.mixture import Components, Mixture
-from pymc_rare.methods.uncertainty import pareto_shape
-from pymc_rare.problem import Cells
+from pymc_rare.estimates.uncertainty import pareto_shape
+from pymc_rare.importance_sampling.adaptive import Trial
+from pymc_rare.importance_sampling.discretisation import with_thresholds
+from pymc_rare.importance_sampling.mixture import Components, Mixture
+from pymc_rare.methods.auto import validation
+from pymc_rare.problem.marginals import Cells
 
 KNOWN = problems.LINEAR | problems.STRUCTURAL | {"RP110": problems.RP110} | OTHERS
 
@@ -122,7 +122,7 @@ def test_an_undefined_margin_far_from_any_failure_is_no_error():
 
 
 def test_splitting_that_loses_a_mode_of_the_trials_gets_a_finding(monkeypatch):
-    monkeypatch.setattr(trust, "FEWEST_EFFECTIVE", np.inf)
+    monkeypatch.setattr(validation, "FEWEST_EFFECTIVE", np.inf)
     with pm.Model():
         x = pm.Normal("x", shape=5)
         result = quietly(pt.where(x[1] > 5.5, -1, 7 - x[0]), max_calls=40_000)
@@ -144,9 +144,9 @@ def test_a_simulator_that_refuses_wild_inputs_gives_an_answer_and_a_finding():
 
 
 def test_a_last_trial_without_failures_does_not_decide_the_effort(monkeypatch):
-    judge = trust.Judge.verdict
+    judge = validation.Judge.verdict
     monkeypatch.setattr(
-        trust.Judge, "verdict", lambda self, fit: judge(self, replace(fit, trials=(*fit.trials, Trial.of([], 20))))
+        validation.Judge, "verdict", lambda self, fit: judge(self, replace(fit, trials=(*fit.trials, Trial.of([], 20))))
     )
     model, event = KNOWN["RP8"].model()
     assert pmr.estimate(sample(event, model=model, target_cov=0.1, max_calls=10**6)).calls < 100_000

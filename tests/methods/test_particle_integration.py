@@ -10,9 +10,10 @@ from subset import hidden
 
 import pymc_rare as pmr
 from pymc_rare.kernels.acs import ConditionalSampling
-from pymc_rare.methods.schedules import Fixed
-from pymc_rare.methods.splitting import Splitting
-from pymc_rare.target import Context, Ledger
+from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.target import Context
+from pymc_rare.smc.schedules import Fixed
+from pymc_rare.smc.splitting import Splitting
 
 SPLITTING = ["subset", "ipim", "apim", pmr.AnnealedPIM(pilot="ipim")]
 
@@ -106,7 +107,7 @@ def test_apim_is_unbiased_with_an_unbiased_variance(problem):
 
 
 def test_apim_memory_does_not_grow_with_the_particles(monkeypatch):
-    monkeypatch.setattr("pymc_rare.methods.task.BLOCK_NUMBERS", 50_000)
+    monkeypatch.setattr("pymc_rare.engine.blocks.BLOCK_NUMBERS", 50_000)
     peaks = []
     for target_cov in (0.2, 0.04):
         tracemalloc.start()

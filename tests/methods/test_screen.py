@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_rare.methods.importance.mixture import Components, Mixture, one_hot
-from pymc_rare.methods.importance.screen import BLIND, Screen
-from pymc_rare.methods.importance.surrogate import Surrogate
-from pymc_rare.problem import Cells
+from pymc_rare.importance_sampling.margin_surrogate import Surrogate
+from pymc_rare.importance_sampling.mixture import Components, Mixture, one_hot
+from pymc_rare.importance_sampling.screening import BLIND, Screen
+from pymc_rare.problem.marginals import Cells
 
 
 def binary(count, q):

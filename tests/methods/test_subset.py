@@ -11,9 +11,10 @@ from scipy import stats
 from subset import DISCRETE
 
 import pymc_rare as pmr
-from pymc_rare.methods.run import Run, pool
-from pymc_rare.methods.schedules import Adaptive
-from pymc_rare.methods.uncertainty import lineage_error
+from pymc_rare.estimates.pooling import pool
+from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.uncertainty import lineage_error
+from pymc_rare.smc.schedules import Adaptive
 
 KNOWN = problems.LINEAR | problems.STRUCTURAL | DISCRETE | {"RP110": problems.RP110}
 

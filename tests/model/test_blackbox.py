@@ -70,7 +70,7 @@ def test_the_cache_serves_repeated_states_and_is_bounded(monkeypatch):
         assert_right(result, stats.binom.sf(2, 6, 0.05))
         assert pmr.estimate(result).calls == len(seen) == len(set(seen)) <= 64
         assert pmr.estimate(sample(pmr.blackbox(margin, cache=False)(down), draws=300)).calls > 600
-        monkeypatch.setattr("pymc_rare.model.blackbox.CACHE_ENTRIES", 16)
+        monkeypatch.setattr("pymc_rare.simulators.cache.CACHE_ENTRIES", 16)
         problem, session = problem_of(pmr.blackbox(margin)(down)), Session()
     for seed in range(20):
         u = 3 * np.random.default_rng(seed).normal(size=(8, 6))

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 import pymc_rare as pmr
 from pymc_rare.compat import make_result
-from pymc_rare.model.variables import changes_law
+from pymc_rare.model.lowering.variables import changes_law
 
 sf = stats.norm.sf
 BOTH = pytest.mark.parametrize("method", ["auto", "subset"])

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_rare as pmr
 from pymc_rare.compat import PYMC6
-from pymc_rare.methods.uncertainty import disagreement
+from pymc_rare.estimates.uncertainty import disagreement
 
 
 @pytest.fixture(scope="module")

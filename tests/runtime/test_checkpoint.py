@@ -14,8 +14,9 @@ from helpers import assert_right, assert_same, quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
-from pymc_rare.methods.heating import Cooling, Heating
-from pymc_rare.methods.sidestep import Sidestep
+from pymc_rare.methods.auto.failure_chains import Cooling
+from pymc_rare.methods.auto.projected_splitting import Sidestep
+from pymc_rare.methods.auto.scaled_sigma import Heating
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 METHODS = {

@@ -9,8 +9,8 @@ import pytest
 from released_runs import CALLS
 
 import pymc_rare as pmr
+from pymc_rare.problem.ledger import Ledger
 from pymc_rare.runtime.checkpoint import read_checkpoint
-from pymc_rare.target import Ledger
 
 FORMAT_1 = Path(__file__).parent.parent / "fixtures" / "format-1"
 

@@ -15,9 +15,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_rare as pmr
-from pymc_rare.kernels.independent import Exits
+from pymc_rare.kernels.independent_mh import Exits
+from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.target import Context, Target
 from pymc_rare.steps.choosing import find_steps, make_kernel
-from pymc_rare.target import Context, Ledger, Target
 
 CONTINUOUS = [pmr.ACS, pmr.LimitingGaussian, pmr.ModifiedMetropolis]
 ALL = [*CONTINUOUS, pmr.IndependentMH, pmr.CategoricalGibbs]

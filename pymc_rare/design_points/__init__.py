@@ -1,0 +1,1 @@
+"""The likeliest points of failure, and the probabilities that FORM and SORM derive from them."""

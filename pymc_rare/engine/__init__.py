@@ -1,0 +1,1 @@
+"""How a method's work is cut into stages, planned in rounds and kept within its budget."""

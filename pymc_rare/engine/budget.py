@@ -1,0 +1,19 @@
+"""What a user asks for, and the limits on calls that apply where they set none."""
+
+from dataclasses import dataclass
+
+from pymc_rare.tags import saved
+
+#: Without ``max_calls``, a task may make this many calls per particle, counting at least as many particles.
+DEFAULT_EFFORT = 500
+#: Without ``max_calls``, ``target_cov`` may take this many calls in all.
+DEFAULT_TOTAL = 100_000_000
+
+
+@saved("request")
+@dataclass(frozen=True)
+class Request:
+    draws: int
+    chains: int
+    target_cov: float | None
+    max_calls: int | None

@@ -1,0 +1,66 @@
+"""Doc."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_rare.estimates.exceedance import Curve
+from pymc_rare.estimates.run import LARGEST_WEIGHTS, Failures, Run
+from pymc_rare.estimates.states import Witnesses
+from pymc_rare.estimates.uncertainty import from_concentration
+from pymc_rare.problem.population import Population
+
+
+def pool(runs: Sequence[Run]) -> Run:
+    """Combine independent runs, weighted by their planned size and never by what they found."""
+    if len(runs) == 1:
+        return runs[0]
+    size = sum(run.size for run in runs)
+    weights = np.array([run.size / size for run in runs])
+    shares = weights * [run.probability for run in runs]
+    probability = min(float(shares.sum()), 1.0)
+    shares /= probability or 1.0
+    concentration = float(shares**2 @ [run.concentration for run in runs])
+    independent = all(run.independent for run in runs)
+    variance = float(shares**2 @ [run.variance for run in runs])
+    curves = [(run.curve, run.size) for run in runs if run.curve is not None]
+    sizes = np.array([size for _, size in curves], dtype=float)
+    largest = [run.largest for run in runs if run.largest is not None]
+    firsts = np.cumsum([0, *(run.roots for run in runs)])
+    seen = [
+        replace(run.witnesses, weight=run.witnesses.weight * weight, root=run.witnesses.root + first)
+        for run, weight, first in zip(runs, weights, firsts, strict=False)
+        if run.witnesses is not None
+    ]
+    return Run(
+        witnesses=Witnesses.join(seen) if seen else None,
+        largest=np.sort(np.concatenate(largest))[-LARGEST_WEIGHTS:] if largest else None,
+        probability=probability,
+        variance=from_concentration(concentration, int(size)) if independent else variance,
+        concentration=concentration,
+        bound=max(run.bound for run in runs),
+        size=size,
+        roots=sum(run.roots for run in runs),
+        independent=independent,
+        binomial=all(run.binomial for run in runs),
+        stop=next((run.stop for run in runs if run.stop), ""),
+        notes=tuple(dict.fromkeys(note for run in runs for note in run.notes)),
+        levels=max(runs, key=lambda run: run.size).levels,
+        curve=Curve.pool([curve for curve, _ in curves], sizes / sizes.sum()) if curves else None,
+    )
+
+
+def extend(run: Run | None, more: Run, keep: int, rng: np.random.Generator) -> Run:
+    """Pool a further run into a chain's, and keep at most ``keep`` of their failed particles."""
+    if run is None:
+        return replace(more, failures=more.failures and more.failures.thinned(keep, rng))
+    parts = [(r.failures, r.size * r.probability, first) for r, first in ((run, 0), (more, run.roots)) if r.failures]
+    failures = None
+    if parts:
+        particles = Population.join([replace(f.particles, root=f.particles.root + first) for f, _, first in parts])
+        total = sum(mass for _, mass, _ in parts)
+        failures = Failures(particles, np.concatenate([f.weight * (mass / total) for f, mass, _ in parts]))
+    # A short run that the budget cut off does not undo a finished one.
+    stop = run.stop or ("" if more.stop == "budget" and more.size <= run.size else more.stop)
+    return replace(pool([run, more]), stop=stop, failures=failures and failures.thinned(keep, rng))

@@ -1,0 +1,79 @@
+"""The outcome of a task, and how independent outcomes are pooled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array, resample
+from pymc_rare.estimates.exceedance import Curve
+from pymc_rare.estimates.states import Witnesses
+from pymc_rare.estimates.uncertainty import binomial_interval, log_interval
+from pymc_rare.problem.population import Population
+from pymc_rare.tags import saved
+
+#: How many of the largest importance weights a run keeps, to judge their tail.
+LARGEST_WEIGHTS = 300
+
+
+@saved("level")
+@dataclass(frozen=True)
+class Level:
+    """One level of a method."""
+
+    threshold: float
+    conditional_probability: float
+    acceptance: float
+    particles: int
+    calls: int
+
+
+@saved("failures")
+@dataclass(frozen=True)
+class Failures:
+    """Weighted failed particles, in the problem's own coordinates."""
+
+    particles: Population
+    weight: Array  #: Sums to one.
+
+    def thinned(self, size: int, rng: np.random.Generator) -> "Failures":
+        if len(self.weight) <= size:
+            return self
+        return Failures(self.particles[resample(self.weight, size, rng)], np.full(size, 1 / size))
+
+
+@saved("run")
+@dataclass(frozen=True)
+class Run:
+    """An estimate of the failure probability."""
+
+    probability: float
+    variance: float  #: The squared coefficient of variation.
+    concentration: float  #: One over the effective number of lineages.
+    bound: float  #: What the probability is probably below, if no failure was reached.
+    size: float  #: The effort that was planned, by which runs are weighted.
+    roots: int = 0  #: How many labels its lineages use.
+    independent: bool = False  #: Whether the estimate is a plain mean over ``size`` independent roots.
+    binomial: bool = False  #: Whether, further, each root counts 0 or 1.
+    stop: str = ""  #: Why it ended early, if it did.
+    notes: tuple[str, ...] = ()
+    levels: tuple[Level, ...] = ()
+    curve: Curve | None = None
+    failures: Failures | None = None
+    witnesses: Witnesses | None = None
+    largest: Array | None = None  #: The largest importance weights, rising.
+    exact: tuple[float, float] | None = None  #: The interval, if the method has its own.
+
+    @property
+    def cov(self) -> float:
+        return float(np.sqrt(self.variance)) if self.probability > 0 else np.inf
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        if self.exact is not None:
+            return self.exact
+        if self.binomial:
+            return binomial_interval(round(self.probability * self.size), self.size)
+        if self.probability == 0:
+            return 0.0, self.bound
+        lower, upper = log_interval(self.probability, self.variance, self.concentration)
+        return float(lower), float(upper)

@@ -1,0 +1,1 @@
+"""Importance sampling: mixture proposals, their fitting and adaptation, and the estimator."""

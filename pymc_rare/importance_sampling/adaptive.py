@@ -1,0 +1,76 @@
+"""Doc."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_rare.arrays import Array, effective_size, log_sum, normalised
+from pymc_rare.engine.task import Task
+from pymc_rare.importance_sampling.mixture import Mixture
+from pymc_rare.importance_sampling.screening import Screen
+from pymc_rare.tags import saved
+
+#: The least share of each kind of part.
+FLOORS = {
+    "fitted": 0.15,
+    "wide": 0.12,
+    "broad": 0.05,
+    "shifts": 0.1,
+    "centres": 0.1,
+    "corners": 0.1,
+    "cuts": 0.1,
+    "kindred": 0.25,
+    "earlier": 0.02,
+}
+MOST_COMPONENTS = 16
+
+
+@saved("trial")
+@dataclass(frozen=True)
+class Trial:
+    """What a fresh batch showed of a proposal."""
+
+    probability: float
+    variance: float  #: Of one draw's contribution, relative to the probability.
+    effective: float
+
+    @classmethod
+    def of(cls, log_weight: Array, size: int, noise: float = 0.0) -> "Trial":
+        """Summarise the log weights of a batch's failures. ``noise`` is the cov² of their normalising constant."""
+        if not len(log_weight):
+            return cls(0.0, np.inf, 0.0)
+        effective = effective_size(normalised(log_weight))
+        return cls(float(np.exp(log_sum(log_weight[None])[0])) / size, size / effective - 1 + size * noise, effective)
+
+
+def clipped(log_weight: Array) -> Array:
+    """Normalise weights after cutting the few largest down, so that no single particle decides a fit."""
+    rank = max(1, min(len(log_weight), round(np.sqrt(len(log_weight)) / 4)))
+    top = np.partition(log_weight, -rank)[-rank]
+    return normalised(np.minimum(log_weight, top) if np.isfinite(top) else log_weight)
+
+
+def best_shares(log_ratios: Array, log_target: Array, drawn_from: Array, floors: Array) -> Array:
+    """Return the shares of parts that minimise the second moment of the weights, as these draws estimate it."""
+    top = log_ratios.max(axis=1)
+    ratios = np.exp(log_ratios - top[:, None])
+    cost = normalised(2 * log_target - drawn_from - top)
+    free, spare = np.full(len(floors), 1 / len(floors)), 1 - floors.sum()
+    for _ in range(30):
+        density = ratios @ (floors + spare * free)
+        free *= np.sqrt((cost / density**2) @ ratios) + 1e-300
+        free /= free.sum()
+    return floors + spare * free
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Task):
+    """A task that ends with a proposal, and with the trials by which to judge it."""
+
+    batch: int
+    rounds: int  #: How many trials are still to come.
+    history: tuple[tuple[Mixture, int], ...] = ()
+    shares: dict[str, float] = field(default_factory=dict)
+    proposal: Mixture | None = None
+    screen: Screen | None = None
+    trials: tuple[Trial, ...] = ()

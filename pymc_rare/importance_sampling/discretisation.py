@@ -1,0 +1,41 @@
+"""Turn continuous columns into states, for events such as "any three of these are too large".
+
+Gaussians fit such corners badly, and need a component for each. Cut at its threshold, each column is just another
+part that works or fails, and a few tables of states cover all the corners at once.
+"""
+
+import numpy as np
+from scipy import special
+
+from pymc_rare.arrays import Array
+from pymc_rare.problem.marginals import Cells
+
+#: Thresholds are sought on this grid, and need this log likelihood ratio in their favour.
+GRID, EVIDENCE = np.arange(0, 10, 0.02), 5
+#: If this many columns have a threshold, the others may have one like theirs that no particle has shown.
+ALIKE = 5
+
+
+def _thresholds(x: Array, weight: Array) -> Array:
+    """Return, per column, the value above which the particles most exceed the prior, or inf if they nowhere do."""
+    total, dim = weight.sum(), x.shape[1]
+    bins = np.searchsorted(GRID, x, side="right") + (len(GRID) + 1) * np.arange(dim)
+    counts = np.bincount(bins.ravel(), np.repeat(weight, dim), dim * (len(GRID) + 1)).reshape(dim, -1)
+    above = np.minimum(np.cumsum(counts[:, :0:-1], axis=1)[:, ::-1], total)
+    expected = total * special.ndtr(-GRID)
+    evidence = special.rel_entr(above, expected) + special.rel_entr(total - above, total - expected)
+    evidence = np.where(above > expected, evidence, 0)
+    best, rows = evidence.argmax(axis=1), np.arange(dim)
+    # The best cut is at a particle, and so beyond the true one by the usual gap between particles.
+    gap = 3 / (1 + GRID[best]) / np.maximum(above[rows, best], 2)
+    found = np.where(evidence[rows, best] > EVIDENCE, np.maximum(GRID[best] - gap - 0.02, 0), np.inf)
+    far = found[(found > 1) & np.isfinite(found)]
+    return np.where(np.isfinite(found) | (len(far) < ALIKE), found, np.median(far) if len(far) else np.inf)
+
+
+def with_thresholds(cells: Cells, columns: Array, u: Array, weight: Array) -> Cells:
+    """Add those continuous columns in whose tails the particles gather. The weights sum to what they are worth."""
+    steps = np.column_stack([-_thresholds(-u[:, columns], weight), _thresholds(u[:, columns], weight)])
+    cut = np.isfinite(steps).any(axis=1)
+    steps = np.sort(np.where(np.isfinite(steps), steps, np.inf), axis=1)
+    return Cells.stack([cells.columns, columns[cut]], [cells.steps, steps[cut]])

@@ -1,0 +1,76 @@
+"""The one importance-sampling loop: draw from a fixed proposal, and average the weights of the failures."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array, log_sum
+from pymc_rare.engine.task import Sized
+from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.weighted import weighed
+from pymc_rare.importance_sampling.mixture import Mixture
+from pymc_rare.importance_sampling.screening import Screen
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.tags import saved
+
+
+def normaliser(target: Target, size: int) -> tuple[float, float]:
+    """Return the log of the mean weight of the data under the frame, and that mean's cov². This makes no calls."""
+    if not target.weighted:
+        return 0.0, 0.0
+    v = np.zeros((size, target.problem.dim))
+    v[:, target.problem.informed] = target.rng.standard_normal((size, len(target.problem.informed)))
+    log_weight = target.log_weight(v)
+    total = log_sum(log_weight[None])[0]
+    if not np.isfinite(total):
+        return np.inf, 1.0
+    return float(total - np.log(size)), float(np.exp(2 * (log_weight - total)).sum() - 1 / size)
+
+
+def drawn(target: Target, proposal: Mixture, screen: Screen | None, size: int) -> tuple[Array, Array]:
+    """Return draws, with their log density over the standard normal's."""
+    if screen is None:
+        u = proposal.draw(size, target.problem.dim, target.rng)
+        return u, proposal.log_ratio(u)
+    cells = target.cells
+    states, log_ratio = screen.draw(proposal, cells, size, target.rng)
+    u = np.empty(states.shape)
+    u[:, cells.columns] = cells.latents(states, target.rng)
+    return u, log_ratio
+
+
+@saved("importance_sampling")
+@dataclass(frozen=True, kw_only=True)
+class Weighing(Sized):
+    """One block of importance sampling. Given its proposal it is unbiased; with data it is a ratio of two such."""
+
+    proposal: Mixture
+    frame: Frame | None = None
+    screen: Screen | None = None
+    run: Run | None = None
+
+    def status(self) -> tuple[str, float]:
+        return "weighing", self.run.probability if self.run else np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, first_call = Target(context, self.frame, plain=True), context.ledger.calls
+        if not (size := min(self.size, target.room)):
+            return replace(self, done=True)
+        u, log_ratio = drawn(target, self.proposal, self.screen, size)
+        particles = target.evaluate(u, np.arange(size))
+        log_mean, variance = normaliser(target, max(size, 1000))
+        weight = np.exp(np.minimum(particles.log_weight - log_ratio - log_mean, 700))
+        run = weighed(
+            context.problem,
+            replace(particles, u=target.outward(particles.u)),
+            weight,
+            context.ledger.calls - first_call,
+        )
+        if target.weighted:
+            run = replace(run, variance=run.variance + variance, independent=False)
+        return replace(self, run=run, done=True)
+
+    def outcome(self) -> Run | None:
+        return self.run

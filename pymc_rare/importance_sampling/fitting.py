@@ -1,0 +1,167 @@
+"""Fit a mixture to weighted particles, by expectation-maximisation with a prior (Chan, 2024, section 6.4)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import svds
+
+from pymc_rare.arrays import Array, effective_size, half_square, log_sum
+from pymc_rare.importance_sampling.mixture import Components, gaussian_log_ratios, one_hot, table_log_ratios, take
+from pymc_rare.problem.marginals import Cells
+
+#: From each component's weighted counts of states, on the scale of the effective sample size, to its table.
+TableRule = Callable[[Array], Array]
+#: Up to this many continuous columns are fitted whole; of more, a subspace of at most this many directions.
+FULL_RANK = 10
+#: No direction of a fitted Gaussian is narrower than this.
+NARROWEST = 0.1
+
+
+def _extended(basis: Array, rows: Array, noise: float) -> Array:
+    """Add the directions in which the rows' sum of squares is more than noise gives (Marchenko and Pastur)."""
+    spare, rows = min(FULL_RANK - 1 - basis.shape[1], len(rows) - 1), rows - rows @ basis @ basis.T
+    if spare < 1 or (rows**2).sum() <= noise:
+        return basis
+    _, strength, directions = svds(rows, spare, tol=0.01, rng=0)
+    directions = directions[strength**2 > noise]
+    # Where a few columns hold much of a direction, the others hold only noise.
+    few = directions * (np.abs(directions) > 4.5 * np.median(np.abs(directions), axis=1, keepdims=True))
+    directions = np.where((few**2).sum(axis=1, keepdims=True) > 0.3, few, directions)
+    return np.linalg.qr(np.column_stack([basis, directions.T]))[0]
+
+
+def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None, worth: float) -> Array:
+    """Return orthonormal directions in which failure differs from the prior.
+
+    They come from the gradients if there are any, and from as much of the particles' mean as stands out from noise.
+    Modes can cancel in the mean, so if there are ``centres`` of several, the second moment adds directions.
+    """
+    dim = x.shape[1]
+    if dim <= FULL_RANK:
+        return np.eye(dim)
+    basis = np.zeros((dim, 0))
+    mean, noise = weight @ x, 1 / effective_size(weight)
+    if gradients is not None and len(gradients):
+        unit = gradients / np.linalg.norm(gradients, axis=1)[:, None]
+        _, strength, directions = np.linalg.svd(unit, full_matrices=False)
+        basis = directions[: min(FULL_RANK - 1, int((strength > 0.03 * strength[0]).sum()))].T
+    if centres is not None:
+        basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim / worth)) ** 2)
+        # A short chain's mean is little better than one draw, so these serve only for modes that the weights lost.
+        basis = _extended(basis, centres, 1.3 * (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
+    # Columns that stand out alone are kept alone: in many dimensions the rest of the mean is mostly noise.
+    rest = mean - basis @ (basis.T @ mean)
+    if rest @ rest < 3 * dim * noise:
+        rest = (
+            np.where(rest**2 > 2 * np.log(dim) * noise, rest, 0)
+            if basis.size or rest @ rest < 2 * dim * noise
+            else rest
+        )
+    if not rest.any():
+        rest = rest if basis.size else mean
+    return np.linalg.qr(np.column_stack([basis, rest]))[0] if rest.any() else basis
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Weighted particles, as the coordinates that a mixture is fitted to."""
+
+    weight: Array  #: Sums to the effective sample size.
+    columns: Array
+    basis: Array | None
+    z: Array
+    rest: float
+    cells: Cells
+    marks: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls,
+        u: Array,
+        weight: Array,
+        columns: Array,
+        gradients: Array | None,
+        cells: Cells,
+        effective: float = 0,
+        centres: Array | None = None,
+    ) -> "Sample":
+        weight, basis, z, rest = weight / weight.sum(), None, np.zeros((len(u), 0)), 1.0
+        effective = effective or effective_size(weight)
+        if len(columns):
+            x = take(u, columns)
+            z = x @ (basis := subspace(x, weight, gradients, centres, effective))
+            if outside := len(columns) - z.shape[1]:
+                variance = 2 * weight @ (half_square(x) - half_square(z)) / outside
+                rest = np.sqrt(variance) if (variance - 1) ** 2 * outside * effective > 2 * 9 else 1.0
+        return cls(weight * effective, columns, basis, z, float(rest), cells, one_hot(cells.states(u), cells))
+
+    @classmethod
+    def of_states(cls, marks: sparse.csr_array, weight: Array, cells: Cells) -> "Sample":
+        weight = weight / weight.sum() * effective_size(weight)
+        return cls(weight, np.zeros(0, int), None, np.zeros((len(weight), 0)), 1.0, cells, marks)
+
+    def counts(self, share: Array) -> Array:
+        """Return the weighted counts of every state, given each particle's weight in each component."""
+        counts = (self.marks.T @ share).T.reshape(share.shape[1], *self.cells.probabilities.shape)
+        usual = share.sum(axis=0)[:, None] - counts.sum(axis=2)
+        counts[:, np.arange(len(self.cells)), self.cells.likeliest] = np.maximum(usual, 0)
+        return counts
+
+    def _first_shares(self, count: int, base: Array, rng: np.random.Generator) -> Array:
+        """Assign particles to centres that are far apart, as k-means++ does."""
+        points = self.z
+        if len(self.cells):
+            # Only states that failure makes commoner can tell its modes apart.
+            seen = self.counts(self.weight[:, None])[0].ravel()
+            expected = base.ravel() * self.weight.sum()
+            excess = np.log(np.maximum(seen, 1e-300) / np.maximum(expected, 1e-300)) * (
+                seen > expected + 2 * np.sqrt(expected)
+            )
+            telling = np.flatnonzero(excess * self.marks.sum(axis=0) > 0)
+            points = np.column_stack(
+                [points, self.marks[:, telling].toarray() * np.sqrt(np.minimum(excess[telling], 4))]
+            )
+        distances: list[Array] = []
+        chance = np.sqrt(self.weight)
+        nearest = np.ones(len(points))
+        while len(distances) < count and (total := np.cumsum(chance * nearest))[-1] > 0:
+            centre = points[np.searchsorted(total, rng.random() * total[-1])]
+            distances.append(half_square(points - centre))
+            nearest = np.minimum(nearest, distances[-1]) if len(distances) > 1 else distances[0]
+        return np.eye(len(distances))[np.argmin(distances, axis=0)]
+
+    def fit(
+        self, count: int, rule: TableRule, base: Array, rounds: int, rng: np.random.Generator
+    ) -> tuple[Components, float]:
+        """Return a mixture of at most ``count`` components, and its weighted log likelihood over the prior's."""
+        share, rank = self._first_shares(count, base, rng), self.z.shape[1]
+        means = factors = tables = None
+        outer = (self.z[:, :, None] * self.z[:, None, :]).reshape(len(self.z), rank * rank)
+        for _ in range(rounds if share.shape[1] > 1 else 1):
+            share = share * self.weight[:, None]
+            mass = share.sum(axis=0)
+            share, mass = share[:, mass > 1e-4 * mass.max()], mass[mass > 1e-4 * mass.max()]
+            terms = np.zeros(share.shape) + np.log(mass / mass.sum())
+            if rank:
+                means = share.T @ self.z / mass[:, None]
+                scatter = (share.T @ outer).reshape(-1, rank, rank) - mass[:, None, None] * means[:, :, None] * means[
+                    :, None, :
+                ]
+                # The prior is worth a particle per dimension, with the standard normal's spread.
+                covariance = (scatter + rank * np.eye(rank)) / (mass + rank)[:, None, None]
+                factors = np.linalg.cholesky(covariance + NARROWEST**2 * np.eye(rank))
+                terms += gaussian_log_ratios(self.z, means, factors)
+            if len(self.cells):
+                tables = rule(self.counts(share))
+                terms += table_log_ratios(self.marks, tables, self.cells)
+            total = log_sum(terms)
+            share = np.exp(terms - total[:, None])
+        found = Components(mass / mass.sum(), self.columns, self.basis, means, factors, self.rest, self.cells, tables)
+        return found, float(self.weight @ total)
+
+    def parameters(self) -> int:
+        """Return the free parameters of one component."""
+        rank = self.z.shape[1]
+        return 1 + rank * (rank + 3) // 2 + int((self.cells.probabilities > 0).sum()) - len(self.cells)

@@ -1,0 +1,160 @@
+"""Mixture proposals over standard normal space.
+
+A component is a product. On continuous columns it is a Gaussian that has its own mean and covariance within a
+subspace and one variance outside it. On discrete columns it gives each state a new probability.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_rare.arrays import Array, half_square, log_sum, resample
+from pymc_rare.problem.marginals import Cells
+from pymc_rare.tags import saved
+
+
+def take(u: Array, columns: Array) -> Array:
+    """Select columns, without copying if they are all there are."""
+    return u if len(columns) == u.shape[1] else u[:, columns]
+
+
+def one_hot(states: Array, cells: Cells) -> sparse.csr_array:
+    """Mark the states that differ from each column's likeliest, which in reliable systems are few."""
+    rows, columns = np.nonzero(states != cells.likeliest)
+    width = cells.probabilities.shape[1]
+    entries = (
+        np.ones(len(rows)),
+        columns * width + states[rows, columns],
+        np.searchsorted(rows, np.arange(len(states) + 1)),
+    )
+    return sparse.csr_array(entries, shape=(len(states), len(cells) * width))
+
+
+def table_log_ratios(marks: sparse.csr_array, tables: Array, cells: Cells) -> Array:
+    """Return, per particle and table, the log probability of the states under the table over that under the prior."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.maximum(np.where(cells.probabilities > 0, np.log(tables / cells.probabilities), 0.0), -1e4)
+    usual = ratios[:, np.arange(len(cells)), cells.likeliest]
+    return marks @ (ratios - usual[..., None]).reshape(len(tables), -1).T + usual.sum(axis=1)
+
+
+def gaussian_log_ratios(z: Array, means: Array, factors: Array | None) -> Array:
+    """Return, per particle and Gaussian, its log density over the standard normal's."""
+    if factors is None:
+        return z @ means.T - half_square(means)
+    inverse = np.linalg.inv(factors)
+    white = z @ inverse.reshape(-1, z.shape[1]).T - (inverse @ means[..., None]).ravel()
+    squares = (white * white) @ np.repeat(np.eye(len(means)), z.shape[1], axis=0)
+    return half_square(z)[:, None] - squares / 2 - np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+
+@saved("mixture_components")
+@dataclass(frozen=True)
+class Components:
+    """Components that share their subspace. With the defaults, the one component is the prior."""
+
+    weights: Array = field(default_factory=lambda: np.ones(1))
+    columns: Array = field(default_factory=lambda: np.zeros(0, int))  #: The continuous ones.
+    basis: Array | None = None  #: Orthonormal, a row per continuous column.
+    means: Array | None = None
+    factors: Array | None = None  #: Lower Cholesky factors; None for the identity.
+    rest: float = 1.0  #: The standard deviation outside the subspace.
+    cells: Cells = field(default_factory=Cells)
+    tables: Array | None = None  #: By component, discrete column and state.
+
+    def log_ratio(self, u: Array) -> Array:
+        """Return the log density over the standard normal's."""
+        with np.errstate(divide="ignore"):
+            terms = np.zeros((len(u), 1)) + np.log(self.weights)
+        outside: Array | float = 0.0
+        if self.basis is not None and self.means is not None:
+            x = take(u, self.columns)
+            terms += gaussian_log_ratios(z := x @ self.basis, self.means, self.factors)
+            if self.rest != 1:
+                dims = len(self.basis) - self.basis.shape[1]
+                outside = (half_square(x) - half_square(z)) * (1 - self.rest**-2) - dims * np.log(self.rest)
+        if self.tables is not None:
+            terms += table_log_ratios(one_hot(self.cells.states(u), self.cells), self.tables, self.cells)
+        return log_sum(terms) + outside
+
+    def widened(self, factor: float) -> "Components":
+        """Raise every variance to at least 1, so that the weights have all their moments, then multiply by a factor."""
+        if self.factors is None:
+            return self
+        values, vectors = np.linalg.eigh(self.factors @ self.factors.mT)
+        covariance = (vectors * np.maximum(values, 1)[:, None, :]) @ vectors.mT
+        return replace(self, factors=np.linalg.cholesky(factor * covariance))
+
+    def compact(self) -> "Components":
+        """Leave out the discrete columns in which every component follows the prior."""
+        if self.tables is None:
+            return self
+        differs = (np.abs(self.tables - self.cells.probabilities) > 1e-6 * self.cells.probabilities).any(axis=(0, 2))
+        return replace(self, cells=self.cells.only(differs), tables=self.tables[:, differs] if differs.any() else None)
+
+    def shape(self, u: Array, rng: np.random.Generator) -> None:
+        """Turn standard normal rows into draws, in place."""
+        which = resample(self.weights, len(u), rng)
+        if self.basis is not None and self.means is not None:
+            x = take(u, self.columns)
+            z = x @ self.basis
+            new = self.means[which] + (z if self.factors is None else np.einsum("nij,nj->ni", self.factors[which], z))
+            if self.rest != 1:
+                x *= self.rest
+            x += (new - self.rest * z) @ self.basis.T
+            if x is not u:
+                u[:, self.columns] = x
+        if self.tables is not None:
+            u[:, self.cells.columns] = self.cells.latents(self.states(which, rng), rng)
+
+    def states(self, which: Array, rng: np.random.Generator) -> Array:
+        """Draw the discrete columns' states from these components."""
+        assert self.tables is not None
+        chance = rng.random((len(which), len(self.cells)))
+        states = np.zeros(chance.shape, np.int8)
+        total = np.cumsum(self.tables, axis=2)
+        for bound in np.moveaxis(total[..., :-1] / total[..., -1:], 2, 0):
+            states += chance >= bound[which]
+        return states
+
+
+@saved("mixture")
+@dataclass(frozen=True)
+class Mixture:
+    parts: tuple[Components, ...] = (Components(),)
+    shares: Array = field(default_factory=lambda: np.ones(1))
+
+    @cached_property
+    def size(self) -> int:
+        return sum(len(part.weights) for part in self.parts)
+
+    def part_log_ratios(self, u: Array) -> Array:
+        return np.column_stack([part.log_ratio(u) for part in self.parts])
+
+    def log_ratio(self, u: Array) -> Array:
+        return log_sum(self.part_log_ratios(u) + np.log(self.shares))
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        """Draw each component as nearly in proportion as chance allows, which can only lower the variance."""
+        u = rng.standard_normal((count, dim))
+        ends = np.searchsorted(resample(self.shares, count, rng), np.arange(len(self.parts) + 1))
+        for part, first, last in zip(self.parts, ends, ends[1:], strict=False):
+            if last > first:
+                part.shape(u[first:last], rng)
+        return u
+
+    def draw_states(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw only the states. Every part must have tables for all the cells."""
+        counts = np.bincount(resample(self.shares, count, rng), minlength=len(self.parts))
+        drawn = zip(self.parts, counts.tolist(), strict=True)
+        return np.concatenate([part.states(resample(part.weights, n, rng), rng) for part, n in drawn if n])
+
+    def state_log_ratios(self, marks: sparse.csr_array, cells: Cells) -> Array:
+        """Return each part's log density over the prior's. Every part must have tables for all the cells."""
+        parts = [(p.tables, p.weights) for p in self.parts if p.tables is not None]
+        return np.column_stack([log_sum(table_log_ratios(marks, tables, cells) + np.log(w)) for tables, w in parts])
+
+    def state_log_ratio(self, marks: sparse.csr_array, cells: Cells) -> Array:
+        return log_sum(self.state_log_ratios(marks, cells) + np.log(self.shares))

@@ -1,0 +1,167 @@
+"""Learn a proposal for ``auto`` from rounds of its own weighted draws.
+
+Each round fits a mixture to all the failures so far, surrounds it with wider components as a defence, and
+draws a trial batch. Those fresh draws show how good each part is, and so set the parts' shares in the next
+round. No trial enters the estimate, so choosing by them adds no bias.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array, effective_size, log_sum, resample
+from pymc_rare.engine.blocks import block_size
+from pymc_rare.importance_sampling.adaptive import FLOORS, MOST_COMPONENTS, Fit, Trial, best_shares, clipped
+from pymc_rare.importance_sampling.discretisation import with_thresholds
+from pymc_rare.importance_sampling.estimator import normaliser
+from pymc_rare.importance_sampling.fitting import Sample
+from pymc_rare.importance_sampling.mixture import Components, Mixture
+from pymc_rare.importance_sampling.pmfs import inflated, sparse_tables
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.tags import saved
+
+#: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
+PILOT_SHARE = 0.1
+#: A relative variance above this is worth another round, and a gamble needs this share of effective draws.
+POOR, GAMBLE = 15, 0.01
+
+
+def _tabled(sample: Sample, rng: np.random.Generator) -> Components:
+    """Fit tables of states to the modes, and add one product over all of them for the modes not seen."""
+    base, count = sample.cells.probabilities, int(np.clip(sample.weight.sum() / 12, 2, MOST_COMPONENTS))
+    modes, single = (sample.fit(k, lambda counts: sparse_tables(counts, base), base, 6, rng)[0] for k in (count, 1))
+    assert modes.tables is not None and single.tables is not None
+    tables = np.concatenate([0.9 * modes.tables + 0.1 * single.tables, inflated(single.tables, sample.cells, 0.5)])
+    return replace(modes, weights=np.append(modes.weights, 1) / 2, tables=tables)
+
+
+@saved("mixture_adaptation")
+@dataclass(frozen=True, kw_only=True)
+class Adapting(Fit):
+    """A stage is one round."""
+
+    pilot: Array  #: A splitting pilot's failures, and how many independent ones they are worth.
+    pilot_worth: float
+    frame: Frame | None = None
+    gradients: Array | None = None
+    shifts: Components | None = None
+    centres: Array | None = None  #: Of cooled chains, which the fit might merge or forget.
+    cornered: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
+    spare_rounds: int = 0  #: More trials, if the last one is poor.
+    gamble: bool = False  #: Whether to give up after a trial that is very poor.
+    elite: Population | None = None  #: The failures of all batches.
+
+    def status(self) -> tuple[str, float]:
+        return f"fit {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
+
+    def joined(self, failures: Array, centres: Array, worth: float, rng: np.random.Generator) -> Self:
+        """Add failures from other modes to the pilot's. Each source gets rows in proportion to its worth."""
+        rows = resample(np.ones(len(self.pilot)), max(1, int(len(failures) * self.pilot_worth / worth)), rng)
+        return replace(
+            self,
+            pilot=np.concatenate([self.pilot[rows], failures]),
+            pilot_worth=self.pilot_worth + worth,
+            centres=centres if self.centres is None else np.concatenate([self.centres, centres]),
+            # Gradients that led to no design point would crowd better directions out.
+            gradients=None if self.shifts is None else self.gradients,
+        )
+
+    @property
+    def even(self) -> bool:
+        """Whether the trials favour the part that favours no direction, so that no mode can be missing."""
+        return self.shares.get("broad", 0) > 0.4
+
+    def advance(self, context: Context) -> Self:
+        target = Target(context, self.frame, plain=True)
+        parts = self.parts(target)
+        proposal = self.mixed(parts)
+        size = min(self.batch, target.room, 4 * block_size(context.problem.dim))
+        if not self.rounds or size < 20:
+            return replace(self, proposal=proposal, done=True, elite=None, history=())
+        particles = target.evaluate(proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
+        state = self.tried(target, parts, proposal, particles)
+        if self.gamble and state.trials[-1].effective < GAMBLE * size and (self.trials or not state.even):
+            return replace(state, done=True, elite=None, history=())
+        if not state.rounds and self.spare_rounds and state.trials[-1].variance > POOR and target.room >= size:
+            return replace(state, rounds=1, spare_rounds=self.spare_rounds - 1)
+        return state
+
+    def mixed(self, parts: dict[str, Components]) -> Mixture:
+        shares = np.array([self.shares.get(name, 1 / len(parts)) for name in parts])
+        return Mixture(tuple(parts.values()), shares / shares.sum())
+
+    def tried(self, target: Target, parts: dict[str, Components], proposal: Mixture, particles: Population) -> Self:
+        """Take in a batch from the proposal."""
+        failed, size = particles[(particles.margin <= 0) & np.isfinite(particles.log_weight)], len(particles)
+        state = replace(
+            self,
+            rounds=self.rounds - 1,
+            history=(*self.history, (proposal, size)),
+            elite=failed if self.elite is None else Population.join([self.elite, failed]),
+        )
+        if not len(failed):
+            return replace(state, trials=(*self.trials, Trial.of(np.zeros(0), size)))
+        ratios = proposal.part_log_ratios(failed.u)
+        drawn_from = log_sum(ratios + np.log(proposal.shares))
+        log_mean, noise = normaliser(target, size)
+        trial = Trial.of(failed.log_weight - drawn_from - log_mean, size, noise)
+        floors = np.array([FLOORS[name.split()[0]] for name in parts])
+        shares = best_shares(ratios, failed.log_weight, drawn_from, floors)
+        return replace(state, trials=(*self.trials, trial), shares=dict(zip(parts, shares.tolist(), strict=True)))
+
+    def drawn_from(self, u: Array) -> Array:
+        """Return the log density of all batches together, over the standard normal's (the balance heuristic)."""
+        return log_sum(np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history]))
+
+    def _training(self) -> tuple[Array, Array, float]:
+        even = np.full(len(self.pilot), 1 / len(self.pilot))
+        if self.elite is None or not len(self.elite):
+            return self.pilot, even, self.pilot_worth
+        weight = clipped(self.elite.log_weight - self.drawn_from(self.elite.u))
+        worth = effective_size(weight)
+        share = max(
+            PILOT_SHARE * min(1.0, 10 * self.pilot_worth / worth),
+            self.pilot_worth / (self.pilot_worth + worth),
+        )
+        weight = np.append(share * even, (1 - share) * weight)
+        return np.concatenate([self.pilot, self.elite.u]), weight, worth + self.pilot_worth
+
+    def parts(self, target: Target) -> dict[str, Components]:
+        cells = target.cells
+        columns = np.setdiff1d(np.arange(target.problem.dim), cells.columns)
+        u, weight, worth = self._training()
+        centres = None if self.centres is None else self.centres[:, columns]
+        sample = Sample.of(u, weight, columns, self.gradients, cells, worth, centres)
+        rank, base = sample.z.shape[1], cells.probabilities
+        count = int(np.clip(worth / (6 + rank * rank), 4, MOST_COMPONENTS))
+        fitted, _ = sample.fit(count, lambda counts: sparse_tables(counts, base), base, 4, target.rng)
+        even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
+        wide = replace(
+            fitted,
+            weights=even,
+            tables=None if fitted.tables is None else inflated(fitted.tables, cells, 0.5),
+        )
+        broad = Components(cells=cells, tables=inflated(base[None], cells, 1.5) if len(cells) else None)
+        if fitted.factors is not None:
+            fitted = replace(fitted, factors=fitted.factors * (1 + 0.2 / np.sqrt(rank)))
+            wide = wide.widened(1 + 0.5 / np.sqrt(rank))
+            # Around the origin, as far out as the failures lie: in few dimensions this reaches every mode.
+            radius = np.sqrt(max(1.0, sample.weight @ (sample.z**2).sum(axis=1) / sample.weight.sum() / rank))
+            broad = replace(
+                broad,
+                columns=columns,
+                basis=fitted.basis,
+                means=np.zeros((1, rank)),
+                factors=radius * np.eye(rank)[None],
+                rest=max(1.0, fitted.rest),
+            )
+        parts = {"fitted": fitted, "wide": wide, "broad": broad}
+        if centres is not None and fitted.basis is not None:
+            even = np.full(len(centres), 1 / len(centres))
+            parts["centres"] = Components(even, columns, fitted.basis, centres @ fitted.basis)
+        if self.cornered and len(cut := with_thresholds(cells, columns, u, sample.weight)) > len(cells):
+            parts["corners"] = _tabled(Sample.of(u, weight, columns[:0], None, cut, worth), target.rng)
+        return parts | ({} if self.shifts is None else {"shifts": self.shifts})

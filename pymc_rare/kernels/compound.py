@@ -1,0 +1,38 @@
+"""Several kernels in turn, each on its own columns."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.kernels.base import Kernel
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Target
+from pymc_rare.tags import saved
+
+
+@saved("compound_kernel")
+@dataclass(frozen=True)
+class InTurn(Kernel):
+    kernels: tuple[Kernel, ...]
+
+    @property
+    def on_states(self) -> bool:
+        return any(kernel.on_states for kernel in self.kernels)
+
+    def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
+        return replace(self, kernels=tuple(kernel.fitted(target, seeds, threshold) for kernel in self.kernels))
+
+    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
+        particles, rate, _ = self.step(target, particles, threshold, 0.0)
+        return particles, rate
+
+    def step(
+        self, target: Target, particles: Population, threshold: float, trust: float
+    ) -> tuple[Population, float, Self]:
+        rates, kernels = [], []
+        for kernel in self.kernels:
+            particles, rate, kernel = kernel.step(target, particles, threshold, trust)
+            rates.append(rate)
+            kernels.append(kernel)
+        return particles, float(np.mean(rates)), replace(self, kernels=tuple(kernels))

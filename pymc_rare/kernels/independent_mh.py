@@ -1,0 +1,124 @@
+"""Independent Metropolis-Hastings with bound-based sampling (Chan, 2024, sections 4.3.2 and 4.B).
+
+Proposals come from the prior, less the states already seen to lie outside the level. Sorted, those states
+form a tree of prefixes, and every other state leaves that tree at exactly one branch. A proposal picks such a
+branch by its probability and takes the remaining components from the prior. Only sums of positive terms
+occur, so this stays exact when the excluded states hold all but 1e-15 of the prior.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.kernels.base import Kernel, metropolis
+from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Target
+from pymc_rare.tags import saved
+
+#: Remembered states times components. Beyond this the least likely states are forgotten.
+MOST_NUMBERS = 3_000_000
+
+
+@saved("excluded_states")
+@dataclass(frozen=True)
+class Exits:
+    """The branches by which a state can leave a tree of excluded states."""
+
+    excluded: Array
+    branch: Array  #: Per exit: the excluded row whose prefix it shares, the prefix's length, and the next state.
+    total: Array  #: The running sum of their probabilities.
+
+    @classmethod
+    def of(cls, excluded: Array, probabilities: Array) -> "Exits":
+        """Find the exits of distinct, sorted states."""
+        count, width = excluded.shape
+        position = np.arange(width)
+        shared = np.append(-1, (excluded[1:] != excluded[:-1]).argmax(axis=1))
+        is_node = position > shared[:, None]  # The first row with each prefix stands for it.
+        node = np.maximum.accumulate(np.where(is_node, np.arange(count)[:, None], 0), axis=0)
+        is_exit = is_node[..., None] & (probabilities > 0)
+        is_exit[node, position, excluded] = False
+        with np.errstate(divide="ignore"):
+            log_p = np.log(probabilities)
+        log_prefix = np.pad(np.cumsum(log_p[position, excluded], axis=1)[:, :-1], [(0, 0), (1, 0)])
+        row, length, state = np.nonzero(is_exit)
+        log_mass = log_prefix[row, length] + log_p[length, state]
+        order = np.argsort(log_mass)
+        return cls(
+            excluded,
+            np.column_stack([row, length, state])[order],
+            np.cumsum(np.exp(log_mass[order] - log_mass.max())),
+        )
+
+    def draw(self, prior_states: Array, rng: np.random.Generator) -> Array:
+        picked = np.searchsorted(self.total, rng.random(len(prior_states)) * self.total[-1])
+        row, length, state = self.branch[picked].T
+        states = np.where(np.arange(prior_states.shape[1]) < length[:, None], self.excluded[row], prior_states)
+        states[np.arange(len(states)), length] = state
+        return states
+
+
+@saved("independent_mh_kernel")
+@dataclass(frozen=True)
+class Independent(Kernel):
+    columns: Array
+    seen: Array | None = None  #: Distinct states, sorted, and their scores.
+    scores: Array | None = None
+    exits: Exits | None = None
+    rejected: tuple[Array, ...] = ()  #: States found outside the level, and not yet among those seen.
+
+    @property
+    def on_states(self) -> bool:
+        return True
+
+    def _cells(self, target: Target) -> Cells:
+        return target.cells.only(np.isin(target.cells.columns, self.columns))
+
+    def observing(self, target: Target, batches: list[Population]) -> Self:
+        cells = self._cells(target)
+        if len(cells) < target.problem.dim:  # A state that is outside now need not be once the rest has moved.
+            return replace(self, rejected=())
+        states = [*(cells.states(batch.u) for batch in batches), *self.rejected]
+        scores = [batch.score for batch in batches] + [np.full(len(rows), np.inf) for rows in self.rejected]
+        if self.seen is not None and self.scores is not None:
+            states, scores = [self.seen, *states], [self.scores, *scores]
+        seen = np.concatenate(states)
+        _, first = np.unique(seen.view(f"V{len(cells)}"), return_index=True)
+        if len(first) * len(cells) > MOST_NUMBERS:
+            log_p = np.log(cells.probabilities[np.arange(len(cells)), seen[first]]).sum(axis=1)
+            first = first[np.sort(np.argsort(-log_p)[: MOST_NUMBERS // len(cells)])]
+        return replace(self, seen=seen[first], scores=np.concatenate(scores)[first], rejected=())
+
+    def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
+        if self.seen is None or self.scores is None or not (outside := self.scores > threshold).any():
+            return self
+        return replace(self, exits=Exits.of(self.seen[outside], self._cells(target).probabilities))
+
+    def propose(self, target: Target, u: Array) -> Array:
+        cells, rng = self._cells(target), target.rng
+        proposal = u.copy()
+        proposal[:, cells.columns] = rng.standard_normal((len(u), len(cells)))
+        if self.exits is not None:
+            proposal[:, cells.columns] = cells.latents(self.exits.draw(cells.states(proposal), rng), rng)
+        return proposal
+
+    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
+        moved, rate, _ = self.step(target, particles, threshold, 0.0)
+        return moved, rate
+
+    def step(
+        self, target: Target, particles: Population, threshold: float, trust: float
+    ) -> tuple[Population, float, Self]:
+        cells, proposal = self._cells(target), self.propose(target, particles.u)
+        changed = (cells.states(proposal) != cells.states(particles.u)).any(axis=1)
+        moved, accepted = metropolis(target, particles, proposal, threshold, changed)
+        outside, kernel = changed & ~accepted, self
+        # Without data or an empty budget to blame, a rejected state is outside this level and all later ones.
+        if trust and not target.weighted and target.context.room and outside.any():
+            kernel = replace(self, rejected=(*self.rejected, cells.states(proposal[outside])))
+            if sum(map(len, kernel.rejected)) > (0 if self.seen is None else len(self.seen)) / 8:
+                kernel = kernel.observing(target, []).fitted(target, particles, threshold)
+        return moved, float(1 - outside.mean()), kernel

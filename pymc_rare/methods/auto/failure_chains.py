@@ -1,0 +1,58 @@
+"""Doc."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.engine.task import Task
+from pymc_rare.methods.auto.scaled_sigma import try_extreme_inputs
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.tags import saved
+
+#: The share of moves to accept. Long steps forget the start faster than frequent ones.
+ACCEPTANCE = 0.25
+
+
+def moves_to_cool(columns: Array) -> int:
+    return int(np.clip(3 * len(columns), 16, 48))
+
+
+@saved("failure_chains")
+@dataclass(frozen=True, kw_only=True)
+class Cooling(Task):
+    """A stage is one move of every chain. The last third of the moves are kept, every second one."""
+
+    columns: Array
+    v: Array
+    frame: Frame | None = None
+    log_steps: Array | None = None  #: By kind of move and chain.
+    moves: int = 0
+    kept: tuple[Array, ...] = ()
+    note: str = ""
+
+    def status(self) -> tuple[str, float]:
+        return "other modes", np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, rng = Target(context, self.frame, plain=True), context.rng
+        if target.room < len(self.v):
+            return replace(self, done=True)
+        log_steps = np.full((2, len(self.v)), np.log(0.3)) if self.log_steps is None else self.log_steps.copy()
+        x, kind = self.v[:, self.columns], self.moves % 2
+        share = np.exp(log_steps[kind])[:, None]
+        if kind:  # Redrawing a few columns whole cools the irrelevant ones at once. A pCN step serves any direction.
+            chance = rng.random(x.shape)
+            share = 1.0 * (chance <= np.maximum(share, chance.min(axis=1, keepdims=True)))
+        proposed = self.v.copy()
+        proposed[:, self.columns] = np.sqrt(1 - share) * x + np.sqrt(share) * rng.standard_normal(x.shape)
+        accepted, note = try_extreme_inputs(target, proposed)
+        log_steps[kind] = np.minimum(log_steps[kind] + 0.5 * (accepted - ACCEPTANCE), -0.3)
+        v, moves = np.where(accepted[:, None], proposed, self.v), self.moves + 1
+        most = moves_to_cool(self.columns)
+        kept = (*self.kept, v) if moves > 2 * most / 3 and kind else self.kept
+        return replace(
+            self, v=v, log_steps=log_steps, moves=moves, kept=kept, note=note, done=moves >= most or bool(note)
+        )

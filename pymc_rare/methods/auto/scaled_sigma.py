@@ -1,0 +1,86 @@
+"""Look for ways of failing without following the margin.
+
+A mode whose margin is large until just before it fails is lost by every method that descends the margin. Under
+a much wider normal law, though, each mode fails often, in any dimension. Such hot failures then cool, by Markov
+chains that stay within failure, to typical points of their own modes. No chain is weighted or replaced.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from pymc_rare.arrays import Array
+from pymc_rare.engine.task import Sized
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.tags import saved
+
+#: The hot standard deviation, as a share of the reliability index.
+SPREAD = 0.8
+#: No column goes further out than where their tails on one side together hold this share of the probability.
+BEYOND = 0.05
+
+
+def try_extreme_inputs(target: Target, v: Array) -> tuple[Array, str]:
+    """Tell which draws fail, or why that is not known.
+
+    They are too unlikely to matter, so a simulator may refuse them. An error counts as a refusal only if it comes
+    again, and an ordinary input causes none.
+    """
+    try:
+        return target.fails(v), ""
+    except Exception as error:
+        try:
+            target.fails(v)
+        except Exception:
+            target.fails(target.rng.standard_normal((1, v.shape[1])))
+        else:
+            raise
+        most = 6 * len(v) + 1  # Each try may bisect a batch, to find the input to blame.
+        target.context.ledger.charge(most, most)
+        said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        return np.zeros(len(v), bool), (
+            "The search for hidden ways of failing was cut short, as the limit state raised an error at a very "
+            f"unlikely input. Return NaN there instead. The error was {said}"
+        )
+
+
+@saved("scaled_sigma_sampling")
+@dataclass(frozen=True, kw_only=True)
+class Heating(Sized):
+    """A stage is one batch. Columns that are not named stay as they are in the prior."""
+
+    columns: Array
+    probability: float  #: Of the event, roughly.
+    frame: Frame | None = None
+    eased: int = 0  #: How often the heat was lowered.
+    draws: int = 0  #: At the present heat.
+    failures: Array | None = None
+    note: str = ""
+
+    def status(self) -> tuple[str, float]:
+        return "other modes", np.nan
+
+    def advance(self, context: Context) -> Self:
+        target = Target(context, self.frame, plain=True)
+        index, most = -special.ndtri(self.probability * np.array([1, BEYOND / len(self.columns)]))
+        size = min(self.size - self.draws if self.draws else max(10, self.size // 12), target.room)
+        # Discrete states start hotter still, at nearly even odds, and are the first to be eased.
+        discrete = np.isin(self.columns, context.problem.cells.columns)
+        spread = 1 + (SPREAD * index - 1) / 2 ** max(self.eased - int(discrete.any()), 0)
+        spread = spread * np.where(discrete & (self.eased == 0), 5, 1)
+        v = context.rng.standard_normal((size, context.problem.dim))
+        bound = most - 0.3 * context.rng.random((size, len(self.columns)))  # Ties would blur the gradient of a maximum.
+        v[:, self.columns] = np.clip(spread * v[:, self.columns], -bound, bound)
+        failed, note = try_extreme_inputs(target, v)
+        if note:
+            return replace(self, failures=None, note=note, done=True)
+        if self.failures is not None:
+            return replace(
+                self, failures=np.concatenate([self.failures, v[failed]]), draws=self.draws + size, done=True
+            )
+        if failed.sum() > size / 2 and self.eased < 6:  # Each fails in many ways at once, which hides them all.
+            return replace(self, eased=self.eased + 1)
+        return replace(self, failures=v[failed], draws=size, done=not size)

@@ -1,0 +1,136 @@
+"""Continuous scores of discrete events.
+
+The score of a component is 1 - log Φ(z) / log p, for its latent normal z and probability p. It is at most
+1 - s with probability p**s, so cut sets of equal probability stay equally common on the way down, whatever
+their size. With the plain distance of z from its step, a rare single failure is crowded out by likely pairs.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import special
+
+from pymc_rare.arrays import TINY, Array
+from pymc_rare.model.distributions.transport import latent
+from pymc_rare.model.events.margins import move, moved
+from pymc_rare.model.graph.basic import is_constant, kind, shape_of, size, substitute
+from pymc_rare.model.graph.ops import Batched
+from pymc_rare.model.numeric.program import Program
+
+_Z = np.linspace(-40.0, 8.0, 48 * 32 + 1)
+_SURPRISE = -special.log_ndtr(_Z)
+_RISE = np.diff(_SURPRISE, append=_SURPRISE[-1])
+#: Weighted sums over more components than this are left unsmoothed: finding the weights is quadratic.
+MOST_TERMS = 25_000
+
+
+def _surprise(z: Array) -> Array:
+    """Return -log Φ(z), interpolated in a table: a score only has to fall in the right order."""
+    position = (np.clip(z, _Z[0], _Z[-1]) - _Z[0]) * 32
+    index = position.astype(np.intp)
+    return _SURPRISE.take(index, mode="clip") + _RISE.take(index, mode="clip") * (position - index)
+
+
+def _tempered(below: bool, u: Array, step: Array) -> Array:
+    z, edge = (u, step) if below else (-u, -step)
+    score = 1 - _surprise(z) / _surprise(edge)
+    inside = (u <= step) == below
+    score = np.where(inside, np.minimum(score, 0), np.maximum(score, TINY))
+    return np.where(np.isinf(step), -edge, score) if np.isinf(step).any() else score
+
+
+def side_score(u: Variable, step: Variable, below: bool) -> Variable:
+    """Return the score of the event that a latent normal is at most a step, or above it."""
+    return Batched(partial(_tempered, below), u.type.shape)(u, pt.atleast_Nd(step, n=u.ndim))
+
+
+def _linear_atoms(variable: Variable, is_binary: Callable[[Variable], bool]) -> set[Variable] | None:
+    """Return the binary tensors of which a variable is an affine function with constant weights."""
+    if is_constant(variable):
+        return set()
+    if is_binary(variable):
+        return {variable} if size(variable) is not None else None
+    if variable.owner is None:
+        return None
+    name, inputs = kind(variable), variable.owner.inputs
+    varying = [x for x in inputs if not is_constant(x)]
+    if name == "Blockwise":
+        name = type(variable.owner.op.core_op).__name__
+    linear = (
+        name in ("Add", "Sub", "Neg", "Sum")
+        or (name == "Cast" and variable.type.dtype in ("float64", inputs[0].type.dtype))
+        or (name == "Cast" and not inputs[0].type.dtype.startswith("float"))
+        or (name in ("Mul", "Dot") and len(varying) == 1)
+        or (name == "TrueDiv" and is_constant(inputs[1]))
+        or (name == "Switch" and varying == inputs[:1] and is_binary(inputs[0]))
+        or (moved(variable) and all(x in moved(variable) for x in varying))
+    )
+    found = [_linear_atoms(x, is_binary) for x in varying] if linear else [None]
+    return None if None in found else set().union(*found)  # type: ignore[arg-type]
+
+
+def _weighted_gate(weights: Array, members: Array, need: Array, scores: Array) -> Array:
+    """Return the score at which the components that have switched outweigh what each row needs."""
+    ordered = scores[:, members]
+    order = np.argsort(ordered, axis=-1)
+    total = np.cumsum(np.take_along_axis(weights[None], order, axis=-1), axis=-1)
+    count = (total < need[:, None]).sum(axis=-1, keepdims=True)
+    last = np.take_along_axis(order, np.minimum(count, order.shape[-1] - 1), axis=-1)
+    score = np.where(count == order.shape[-1], np.inf, np.take_along_axis(ordered, last, axis=-1))[..., 0]
+    return np.where(np.isnan(ordered).any(axis=-1), np.nan, np.where(need <= 0, -np.inf, score))
+
+
+def sum_score(
+    gap: Variable,
+    strict: bool,
+    score: Callable[[Variable, bool], Variable],
+    is_binary: Callable[[Variable], bool],
+) -> Variable | None:
+    """Return the score of ``gap <= 0`` if the gap is a weighted sum of binary tensors: k-out-of-n and its kin."""
+    found = _linear_atoms(gap, is_binary)
+    if not found:
+        return None
+    atoms = [x for x in ancestors([gap]) if x in found]
+    sizes = [size(atom) or 0 for atom in atoms]
+    count, rows = sum(sizes), int(np.prod(shape_of(gap)))
+    if count > MOST_TERMS or count * rows > 10**7:
+        return None
+    flat = pt.tensor(dtype="int8", shape=(count,))
+    ends = np.cumsum([0, *sizes])
+    pieces = {
+        x: flat[a:b].reshape(x.type.shape).astype(x.dtype) for x, a, b in zip(atoms, ends, ends[1:], strict=False)
+    }
+    program = Program([flat], substitute([gap], pieces))
+    blocks = [np.eye(min(512, count + 1 - i), count, i - 1, dtype="int8") for i in range(0, count + 1, 512)]
+    values = np.concatenate([program([block], len(block))[0].reshape(len(block), rows) for block in blocks])
+    weights = (values[1:] - values[0]).T
+    # Each component starts in the state that keeps the gap widest, and narrows it by its weight.
+    need = values[0] + np.maximum(weights, 0).sum(axis=1)
+    need += (1 if strict else -1) * 1e-11 * (np.abs(weights).sum(axis=1) + np.abs(values[0]))
+    states = [state for state in (True, False) if ((weights < 0) if state else (weights > 0)).any()]
+    if not states:
+        return None
+    gains = np.concatenate([np.maximum(-weights if state else weights, 0) for state in states], axis=1)
+    members = np.argsort(gains == 0, axis=1, kind="stable")[:, : (gains > 0).sum(axis=1).max()]
+    gate = Batched(partial(_weighted_gate, np.take_along_axis(gains, members, axis=1), members, need), (rows,))
+    scores = [pt.broadcast_to(score(x, state), x.type.shape).ravel() for state in states for x in atoms]
+    return gate(pt.concatenate(scores)).reshape(shape_of(gap))
+
+
+def count_score(variable: Variable, limit: Variable, below: bool) -> Variable | None:
+    """Return the score of ``variable <= limit``, or of its negation, if the variable is a discrete draw."""
+    if kind(variable) == "Cast" and variable.type.dtype == "float64":
+        return count_score(variable.owner.inputs[0], limit, below)
+    if (parts := moved(variable)) and size(limit) == 1:
+        scores = [count_score(part, pt.as_tensor(limit.data.ravel()[0]), below) for part in parts]
+        return None if None in scores else move(variable, scores)
+    if kind(variable) != "Transport" or variable.owner.op.law.step is None:
+        return None
+    u, *parameters = variable.owner.inputs
+    if limit.ndim > u.ndim or np.broadcast_shapes(limit.type.shape, u.type.shape) != u.type.shape:
+        return None
+    return side_score(u, latent(variable.owner.op.law, limit, parameters, u.ndim), below)

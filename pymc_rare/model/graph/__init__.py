@@ -1,0 +1,1 @@
+"""Tools for PyTensor graphs: queries, substitution, our own Ops and digests."""

@@ -1,0 +1,80 @@
+"""Which columns of the matrix of standard normals feed which part of the graph."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_rare.arrays import Array
+from pymc_rare.model.distributions.discrete import COUNT
+from pymc_rare.model.distributions.law import REACH
+from pymc_rare.model.distributions.transport import Transport
+from pymc_rare.model.graph.basic import is_constant
+from pymc_rare.model.lowering.noise import Block
+from pymc_rare.problem.marginals import Cells
+
+#: A discrete variable with more states than this is treated like a continuous one.
+MOST_STATES = 32
+
+
+class Columns:
+    """The blocks of normals that some expressions read, laid side by side."""
+
+    def __init__(self, blocks: Sequence[Block], outputs: Sequence[Variable]) -> None:
+        used = set(ancestors(outputs))
+        self.blocks = [block for block in blocks if block.normals in used]
+        self.inputs = [block.normals for block in self.blocks]
+        ends = np.cumsum([0, *(np.prod(u.type.shape, dtype=int) for u in self.inputs)]).tolist()
+        self.slices = {u: slice(a, b) for u, a, b in zip(self.inputs, ends[:-1], ends[1:], strict=True)}
+        self.dim: int = ends[-1]
+
+    def split(self, u: Array) -> list[Array]:
+        """View a population as the graph's inputs."""
+        return [u[:, where].reshape(len(u), *x.type.shape) for x, where in self.slices.items()]
+
+    def positions(self, inputs: Sequence[Variable]) -> Array:
+        ranges = [np.arange(self.slices[x].start, self.slices[x].stop) for x in inputs]
+        return np.concatenate([np.zeros(0, int), *ranges])
+
+    def of(self, name: str) -> Array:
+        """Return the columns of a model variable."""
+        return self.positions([block.normals for block in self.blocks if block.owner == name])
+
+    def read_by(self, outputs: Sequence[Variable]) -> Array:
+        used = set(ancestors(outputs))
+        return self.positions([x for x in self.inputs if x in used])
+
+    def discrete_variables(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """Return the discrete draws under these expressions that read a block directly, in column order."""
+        draws = {
+            node.inputs[0]: node.outputs[0]
+            for node in toposort(outputs)
+            if isinstance(node.op, Transport) and node.op.law.discrete
+        }
+        return [draws[x] for x in self.inputs if x in draws]
+
+    def cells(self, variables: Sequence[Variable]) -> Cells:
+        """Describe those discrete draws that have few states of fixed probability."""
+        tables = {v.owner.inputs[0]: steps for v in variables if (steps := fixed_steps(v)) is not None}
+        return Cells.stack([self.positions([u]) for u in tables], list(tables.values()))
+
+
+def fixed_steps(variable: Variable) -> Array | None:
+    """Return the steps of a discrete draw, a row per element, if they are constant and few."""
+    law, (u, *parameters) = variable.owner.op.law, variable.owner.inputs
+    if not all(map(is_constant, parameters)):
+        return None
+    values = [p.data.astype(float) for p in parameters]
+    with np.errstate(all="ignore"):
+        if law is COUNT:
+            steps = values[0]
+        else:
+            first, last = (law.quantile(np.full(u.type.shape, z), *values) for z in (1.5 - REACH, REACH - 1.5))
+            count = int((last - first).max(initial=1))
+            if count >= MOST_STATES:
+                return None
+            steps = np.stack([law.latent(first + k, *values) for k in range(max(count, 1))], axis=-1)
+    if steps.shape[-1] >= MOST_STATES:
+        return None
+    return np.broadcast_to(steps, (*u.type.shape, steps.shape[-1])).reshape(-1, steps.shape[-1])

@@ -1,0 +1,106 @@
+"""What every model compiles to, and all that methods and kernels see of it.
+
+A problem is a few batched functions of a matrix ``u`` of independent standard normals, a row per particle.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from pymc_rare.arrays import Array
+from pymc_rare.problem.marginals import Cells
+from pymc_rare.tags import saved
+
+
+@dataclass
+class Evaluation:
+    """The limit state on a batch of particles."""
+
+    margin: Array  #: In the user's units; a particle fails when this is at most zero.
+    score: Array  #: Guides the search. It has the margin's sign, and is smooth where that is possible.
+    kept: Array  #: Results of costly functions, a row per particle, so that none is computed twice.
+    calls: int
+
+
+@saved("branch_scaling")
+@dataclass
+class Calibration:
+    """Puts the branches of a compound event on one scale."""
+
+    units: Array  #: What each branch's gap is divided by.
+    knots: Array  #: Per group of branches, rising values of the divided gap...
+    scores: Array  #: ...and the scores that they map to.
+
+
+@dataclass(frozen=True)
+class Branches:
+    """The continuous comparisons in a compound event. A branch holds when its gap is at most zero."""
+
+    group: Array  #: For each branch, the group that shares its calibration.
+    alternatives: bool  #: Whether the event has an "or" anywhere.
+    rivals: bool  #: Whether there are several groups, or smoothed discrete parts beside one.
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The user's posterior draws, as the range of each informed column in each draw."""
+
+    lower: Array
+    upper: Array
+
+
+class Problem(ABC):
+    """An event, and the data it is conditioned on, as functions of standard normals."""
+
+    dim: int
+    informed: Array  #: The columns that ``log_weight`` reads; none if there are no data.
+    discrete: Array  #: The columns that act only through the state of a discrete variable.
+    cells: Cells
+    branches: Branches | None = None
+    anchor: Anchor | None = None
+    smoothed: bool = False  #: Whether the score differs from the margin.
+    costly: bool = False  #: Whether a call may be slow, so that stages should be short.
+    most_calls: int = 1  #: The most calls that one particle can cost.
+
+    @abstractmethod
+    def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
+        """Evaluate the limit state. ``memory`` is the cache of black boxes, which this updates."""
+
+    def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
+        """Evaluate the margin alone, which then stands for the score too. That takes at most a call a particle."""
+        return self.evaluate(u, None, memory)
+
+    def fails(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+        """Tell which particles fail, and the calls that it took. They may be wild, so an undefined one is no error."""
+        found = self.evaluate_plain(u, memory)
+        return found.margin <= 0, found.calls
+
+    @abstractmethod
+    def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
+        """Return the log density of the conditioned law relative to the standard normal, less a constant."""
+
+    def gaps(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+        """Return the gap of every branch, a column each, and the calls that it took."""
+        raise NotImplementedError
+
+    def states(self, u: Array) -> Array:
+        """Return the value of the variable behind each discrete column."""
+        return self.cells.states(u)
+
+    def small_states(self, u: Array) -> Array:
+        """Return ``states`` as bytes, which is exact for variables with few states."""
+        return self.cells.states(u)
+
+    @property
+    def differentiable(self) -> bool:
+        return False
+
+    def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array]:
+        """Return the margin, or the gap of each particle's given branch, with its gradient."""
+        raise NotImplementedError
+
+
+def refuse_data(problem: Problem, name: str) -> None:
+    if len(problem.informed):
+        raise ValueError(
+            f"{name} needs independent draws of the model, which data and potentials rule out. Use method='auto'."
+        )

@@ -1,0 +1,41 @@
+"""The account of one chain's calls, with the cache that saves some."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.tags import saved
+
+#: A cache hit costs no call, but this many are charged as one, so that a search of known states ends.
+HITS_PER_CALL = 5
+
+
+@saved("ledger")
+@dataclass
+class Ledger:
+    """What a chain has spent."""
+
+    limit: int = 0
+    calls: int = 0
+    visits: int = 0  #: Particles evaluated, cache hits included.
+    memory: dict[bytes, Array] = field(default_factory=dict)
+    probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins, to recognise the model by.
+    posterior: Array | None = None  #: Some draws of the informed columns given the data alone.
+
+    @property
+    def spent(self) -> int:
+        return max(self.calls, self.visits // HITS_PER_CALL)
+
+    def remember(self, u: Array, margin: Array, costly: bool) -> None:
+        """Renew the probe. For a yes-or-no simulator, take the safe particle that is likeliest to change sides."""
+        rows, highest = np.array([0, margin.argmin()]), margin == margin.max()
+        if highest.all() and self.probe is not None:
+            return
+        if costly and (highest | (margin == margin[rows[1]])).all():
+            rows[0] = np.where(highest, ((u - u[rows[1]]) ** 2).sum(axis=1), np.inf).argmin()
+        self.probe = u[rows], margin[rows]
+
+    def charge(self, visits: int, calls: int) -> None:
+        self.visits += visits
+        self.calls += calls

@@ -1,0 +1,61 @@
+"""Doc."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pymc_rare.arrays import Array, normal_between, normal_mass
+from pymc_rare.tags import saved
+
+
+@saved("categorical_marginals")
+@dataclass(frozen=True)
+class Cells:
+    """The columns that stand for discrete variables with a few states of fixed probability."""
+
+    columns: Array = field(default_factory=lambda: np.zeros(0, int))
+    steps: Array = field(default_factory=lambda: np.zeros((0, 1)))  #: A row per column, padded with inf.
+
+    @classmethod
+    def stack(cls, columns: list[Array], steps: list[Array]) -> "Cells":
+        if not columns:
+            return cls()
+        width = max(1, *(table.shape[1] for table in steps))
+        padded = [np.pad(table, [(0, 0), (0, width - table.shape[1])], constant_values=np.inf) for table in steps]
+        return cls(np.concatenate(columns), np.concatenate(padded))
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def edges(self) -> Array:
+        return np.pad(self.steps, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+
+    @cached_property
+    def probabilities(self) -> Array:
+        return normal_mass(self.edges[:, :-1], self.edges[:, 1:])
+
+    @cached_property
+    def likeliest(self) -> Array:
+        return self.probabilities.argmax(axis=1)
+
+    def only(self, keep: Array) -> "Cells":
+        return Cells(self.columns[keep], self.steps[keep])
+
+    def states(self, u: Array) -> Array:
+        """Return the state of each of these columns in each particle."""
+        values = u if np.array_equal(self.columns, np.arange(u.shape[1])) else u[:, self.columns]
+        states = np.zeros(values.shape, np.int8)
+        for step in self.steps.T:
+            states += values > step
+        return states
+
+    def latents(self, states: Array, rng: np.random.Generator) -> Array:
+        """Draw these columns from their law given their states."""
+        u = rng.standard_normal(states.shape)
+        rows, columns = np.nonzero(Cells(np.arange(len(self)), self.steps).states(u) != states)
+        wanted = states[rows, columns]
+        bounds = self.edges[columns, wanted], self.edges[columns, wanted + 1]
+        u[rows, columns] = normal_between(rng.standard_normal(len(rows)), *bounds)
+        return u

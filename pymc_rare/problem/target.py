@@ -1,0 +1,117 @@
+"""A problem as one chain samples it: with a budget, and in coordinates that suit the posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.problem.base import Calibration, Problem
+from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.whitening import Frame
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a stage of a method may use."""
+
+    problem: Problem
+    ledger: Ledger
+    rng: np.random.Generator
+
+    @property
+    def room(self) -> int:
+        """How many more particles can surely be evaluated."""
+        return max(0, self.ledger.limit - self.ledger.spent) // self.problem.most_calls
+
+
+@dataclass(frozen=True)
+class Target:
+    """A standard normal law times a weight, with a limit state to evaluate and charge for."""
+
+    context: Context
+    frame: Frame | None = None
+    calibration: Calibration | None = None
+    group: int | None = None  #: If set, follow only this group of branches.
+    plain: bool = False  #: Whether to skip the score.
+    unweighted: bool = False  #: Whether moves leave the informed columns alone, so that the weight can be skipped.
+
+    @property
+    def problem(self) -> Problem:
+        return self.context.problem
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self.context.rng
+
+    @property
+    def room(self) -> int:
+        ledger = self.context.ledger
+        return max(0, ledger.limit - ledger.spent) if self.plain else self.context.room
+
+    @property
+    def weighted(self) -> bool:
+        return len(self.problem.informed) > 0 and not self.unweighted
+
+    @property
+    def cells(self) -> Cells:
+        """The discrete columns that the frame leaves alone."""
+        cells = self.problem.cells
+        return cells if self.frame is None else cells.only(~np.isin(cells.columns, self.frame.columns))
+
+    def outward(self, v: Array) -> Array:
+        return v if self.frame is None else self.frame.outward(v)
+
+    def log_weight(self, v: Array, power: float = 1.0) -> Array:
+        """Return the log density relative to the standard normal. This makes no calls."""
+        if not self.weighted:
+            return np.zeros(len(v))
+        u = self.outward(v)
+        return power * self.problem.log_weight(u, self.context.ledger.memory) + self.stretch(v, u)
+
+    def stretch(self, v: Array, u: Array) -> Array | float:
+        """Return the part of the log weight that is due to the frame."""
+        return 0.0 if self.frame is None else self.frame.stretch(v, u)
+
+    def evaluate(self, v: Array, root: Array, log_weight: Array | None = None) -> Population:
+        """Evaluate the limit state on particles. The caller makes sure that there is room."""
+        ledger = self.context.ledger
+        log_weight = self.log_weight(v) if log_weight is None else log_weight
+        if self.group is None:
+            u, problem = self.outward(v), self.problem
+            found = (
+                problem.evaluate_plain(u, ledger.memory)
+                if self.plain
+                else problem.evaluate(u, self.calibration, ledger.memory)
+            )
+            ledger.charge(len(v), found.calls)
+            if len(v) > 1:
+                ledger.remember(u, found.margin, problem.costly)
+            return Population(v, found.score, found.margin, log_weight, found.kept, root)
+        assert self.problem.branches is not None and self.calibration is not None
+        members = self.problem.branches.group == self.group
+        score = (self.gaps(v)[:, members] / self.calibration.units[members]).min(axis=1)
+        return Population(v, score, score.copy(), log_weight, np.zeros((len(v), 0)), root)
+
+    def fails(self, v: Array) -> Array:
+        failed, calls = self.problem.fails(self.outward(v), self.context.ledger.memory)
+        self.context.ledger.charge(len(v), calls)
+        return failed
+
+    def gaps(self, v: Array) -> Array:
+        """Return the gap of every branch; an undefined one counts as far from failure."""
+        assert self.problem.branches is not None
+        if not len(v):
+            return np.zeros((0, len(self.problem.branches.group)))
+        gaps, calls = self.problem.gaps(self.outward(v), self.context.ledger.memory)
+        self.context.ledger.charge(len(v), calls)
+        return np.where(np.isnan(gaps), np.inf, gaps)
+
+    def gradient(self, v: Array, branch: Array | None) -> tuple[Array, Array]:
+        """Return the margin or a branch's gap, with its gradient. The gradient counts as two calls more."""
+        value, slope = self.problem.gradient(self.outward(v), branch)
+        self.context.ledger.charge(len(v), 3 * len(v))
+        if (frame := self.frame) is not None:
+            slope[:, frame.columns] = slope[:, frame.columns] @ frame.factor * np.cosh(frame.warp * v[:, frame.columns])
+        return value, slope

@@ -1,0 +1,72 @@
+"""Doc."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymc_rare.arrays import Array, half_square
+from pymc_rare.tags import saved
+
+#: The square of the rate of a one-dimensional frame's sinh warp.
+WARP = 0.8
+
+
+@saved("whitening")
+@dataclass
+class Frame:
+    """A change of some columns under which a sample is roughly standard normal.
+
+    It is affine after a sinh warp, which gives the standard normal heavier than exponential tails. Proposals
+    with lighter tails than their target's seldom enter those tails, and the estimate would then be too low
+    with too small an error bar. The warp weakens with the dimension, so that its cost stays the same.
+    """
+
+    columns: Array
+    mean: Array
+    factor: Array  #: Lower triangular.
+
+    @classmethod
+    def identity(cls, columns: Array) -> "Frame":
+        return cls(columns, np.zeros(len(columns)), np.eye(len(columns)))
+
+    @classmethod
+    def fit(cls, columns: Array, x: Array, weight: Array, effective: float) -> "Frame":
+        """Match the weighted mean and covariance of some draws, less what is only sampling noise."""
+        mean = weight @ x
+        centred = (x - mean) * np.sqrt(weight)[:, None]
+        width = np.maximum(np.sqrt((centred**2).sum(axis=0)), 1e-13 * (1 + np.abs(mean)))
+        values, vectors = np.linalg.eigh((centred / width).T @ (centred / width))
+        # Eigenvalues within the Marchenko-Pastur range are what independent columns would give.
+        noise = np.abs(np.sqrt(np.maximum(values, 0)) - 1) <= np.sqrt(len(mean) / effective)
+        if noise.any():
+            values[noise] = values[noise].mean()
+        root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 1e-16))).T).R.T
+        return cls(columns, mean, width[:, None] * root * np.sign(root.diagonal()))
+
+    @property
+    def warp(self) -> float:
+        return float(np.sqrt(WARP / np.sqrt(max(len(self.columns), 1))))
+
+    def whitened(self, u: Array) -> Array:
+        """Undo the affine part, and return only the frame's columns."""
+        return linalg.solve_triangular(
+            self.factor, (u[:, self.columns] - self.mean).T, lower=True, check_finite=False
+        ).T
+
+    def outward(self, v: Array) -> Array:
+        """Map particles from this frame to the coordinates that it was fitted in."""
+        u = v.copy()
+        u[:, self.columns] = self.mean + np.sinh(self.warp * v[:, self.columns]) @ (self.factor.T / self.warp)
+        return u
+
+    def inward(self, u: Array) -> Array:
+        v = u.copy()
+        v[:, self.columns] = np.arcsinh(self.warp * self.whitened(u)) / self.warp
+        return v
+
+    def stretch(self, v: Array, u: Array) -> Array:
+        """Return the log density of v, relative to the standard normal, if its image u is standard normal."""
+        inner = v[:, self.columns]
+        jacobian = np.log(np.cosh(self.warp * inner)).sum(axis=1) + np.log(self.factor.diagonal()).sum()
+        return half_square(inner) - half_square(u[:, self.columns]) + jacobian

@@ -1,0 +1,1 @@
+"""Entry points beside ``sample_rare``: fragility, the spread of a probability, and curves."""

@@ -1,0 +1,163 @@
+"""The failure probability as a function of some of a model's parameters."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_rare import arguments, compat
+from pymc_rare.arrays import Array
+from pymc_rare.checks import check_count, check_fraction
+from pymc_rare.engine.method import Method
+from pymc_rare.model.events.limit_state import find_event
+from pymc_rare.model.outputs import Outputs
+from pymc_rare.model.parameters import find_variables, held_fixed
+from pymc_rare.model.posterior import Posterior
+from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
+from pymc_rare.results.estimate import estimate
+from pymc_rare.results.labels import Labeller
+from pymc_rare.sampling import run
+
+
+def _at_each(
+    model: pm.Model,
+    event: Variable,
+    values: Mapping[Variable, Array],
+    dim: str,
+    rng: np.random.Generator,
+    **options: Any,
+) -> xr.Dataset:
+    """Estimate the probability with the variables set to each row of values in turn."""
+    count, rows, findings = len(next(iter(values.values()))), [], {}
+    for i in range(count):
+        given = {variable: value[i] for variable, value in values.items()}
+        result = run(model, event, [], given=given, random_seed=rng, progressbar=False, **options)
+        found = estimate(result)
+        rows.append((found.probability, *found.interval, found.cov, found.calls, found.converged))
+        findings[i] = diagnose(result)
+    if flagged := [i for i, found in findings.items() if found]:
+        message = f"{len(flagged)} of {count} estimates have findings. At {dim} {flagged[0]}: {findings[flagged[0]][0]}"
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    names = ("probability", "lower", "upper", "cov", "calls", "converged")
+    table = xr.Dataset(
+        {name: (dim, np.array(column)) for name, column in zip(names, zip(*rows, strict=True), strict=True)}
+    )
+    if taken := {x.name for x in values} & {*names, dim}:
+        raise ValueError(f"The result needs the name {taken.pop()!r} for itself. Rename that variable.")
+    parameters = Labeller(model)({x.name: value for x, value in values.items()}, {dim: np.arange(count)})
+    return table.assign_coords(parameters.variables)
+
+
+def fragility(
+    failure: Any = None,
+    *,
+    at: Mapping[Any, Any],
+    method: str | Method = "auto",
+    target_cov: float | None = None,
+    max_calls: int | None = None,
+    random_seed: Any = None,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Return P(failure) with some variables set to chosen values, as ``pm.do`` would set them.
+
+    Parameters
+    ----------
+    at
+        For each variable or ``pm.Data``, or its name, the values along a leading axis. All have as many.
+    failure, method, target_cov, max_calls, random_seed, model
+        As for ``sample_rare``, and for each point on its own.
+
+    Returns
+    -------
+    Dataset
+        ``probability``, its 95% interval ``lower`` and ``upper``, ``cov``, ``calls`` and ``converged`` along
+        ``point``, with the values as coordinates.
+    """
+    model = arguments.find_model(model)
+    variables = find_variables(model, list(at), "The keys of at=", free_only=False)
+    if observed := [x.name for x in variables if x in model.observed_RVs]:
+        raise ValueError(f"{observed[0]} is observed. To vary its data, hold them in a pm.Data and name that in at=.")
+    values = {x: np.asarray(value) for x, value in zip(variables, at.values(), strict=True)}
+    if len({v.shape[:1] for v in values.values()}) > 1 or any(
+        v.ndim != x.ndim + 1 or not len(v) for x, v in values.items()
+    ):
+        raise ValueError("at= needs the same number of values for each variable, along one extra, leading axis.")
+    event, [rng] = find_event(model, failure), arguments.generators(random_seed, 1)
+    if unused := [
+        x.name for x in variables if x not in set(ancestors([event, *model.observed_RVs, *model.potentials]))
+    ]:
+        raise ValueError(f"The event does not depend on {', '.join(unused)}. Pass a variable that it uses.")
+    return _at_each(model, event, values, "point", rng, method=method, target_cov=target_cov, max_calls=max_calls)
+
+
+def probability_spread(
+    failure: Any = None,
+    *,
+    parameters: Sequence[Any],
+    draws: int = 200,
+    posterior: compat.Result | None = None,
+    level: float = 0.9,
+    method: str | Method = "auto",
+    target_cov: float | None = None,
+    max_calls: int | None = None,
+    random_seed: Any = None,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Return the spread of P(failure | parameters) over their prior, or over a posterior.
+
+    Parameters
+    ----------
+    parameters
+        Free variables, or their names.
+    draws
+        How many values of them to take.
+    posterior
+        The result of ``pm.sample`` on this model, which is needed if it has data.
+    level
+        The probability of the central credible interval.
+    failure, method, target_cov, max_calls, random_seed, model
+        As for ``sample_rare``, and for each value on its own.
+
+    Returns
+    -------
+    Dataset
+        Along ``draw``, what ``fragility`` gives. Then ``median`` and the credible ``interval``; ``spread``, the
+        standard deviation of log10 of the probability between values; and ``noise``, that of one value's
+        estimate. The noise has been taken out of the spread and the interval.
+    """
+    model, draws, level = (
+        arguments.find_model(model),
+        check_count("draws", draws, 2),
+        check_fraction("level", level),
+    )
+    event, variables = find_event(model, failure), find_variables(model, parameters, "parameters")
+    fixed, [rng] = held_fixed(model, event, variables), arguments.generators(random_seed, 1)
+    if posterior is None:
+        prior = Outputs(model, variables, "Run pm.sample, and pass its result as posterior=.")
+        values = dict(zip(variables, prior(rng.standard_normal((draws, prior.dim))), strict=True))
+    else:
+        source = Posterior(model, posterior)
+        if missing := [rv.name for rv in variables if rv not in source.draws]:
+            raise ValueError(f"posterior= has no draws of {', '.join(missing)}.")
+        rows = np.linspace(0, source.size - 1, min(draws, source.size)).round().astype(int)
+        values = {rv: source.draws[rv][rows] for rv in fixed if rv in source.draws}
+    table = _at_each(model, event, values, "draw", rng, method=method, target_cov=target_cov, max_calls=max_calls)
+    return table.assign(_spread(table, level)).assign_coords(bound=["lower", "upper"]).assign_attrs(level=level)
+
+
+def _spread(table: xr.Dataset, level: float) -> dict[str, Any]:
+    probability = table["probability"].values.copy()
+    reached = probability > 0
+    spread = noise = np.nan
+    if reached.sum() > 1:
+        x = np.log10(probability[reached])
+        noise = np.sqrt(np.mean(np.nan_to_num(table["cov"].values[reached]) ** 2)) / np.log(10)
+        spread = np.sqrt(max(x.var(ddof=1) - noise**2, 0))
+        probability[reached] = 10 ** (x.mean() + (x - x.mean()) * spread / max(x.std(ddof=1), 1e-300))
+    lower, median, upper = np.quantile(probability, [(1 - level) / 2, 0.5, (1 + level) / 2])
+    return {"median": median, "interval": ("bound", [lower, upper]), "spread": spread, "noise": noise}

@@ -1,0 +1,59 @@
+"""The PyTensor Ops that call a user's function."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_rare.arrays import Array
+from pymc_rare.compat import DifferentiableOp
+from pymc_rare.model.graph.ops import Cacheable
+from pymc_rare.model.numeric.program import Session
+from pymc_rare.simulators.cache import cached_rows, varies_discretely
+from pymc_rare.simulators.function import UserFunction
+
+
+class FunctionOp(DifferentiableOp, Cacheable):
+    """An Op that calls a ``UserFunction``."""
+
+    costly = True
+    default_output = 0
+
+    def __init__(self, function: UserFunction, cache: bool) -> None:
+        self.function, self.cache = function, cache
+        self.key: bytes | None = None  #: Set by the compiler on each use of the function that is cached.
+
+    def __str__(self) -> str:
+        return f"BlackBox{{{self.function.name}}}"
+
+    def for_one_use(self, inputs: Sequence[Variable], serial: int) -> Self:
+        op = copy.copy(self)
+        op.key = str(serial).encode() if op.cache and all(map(varies_discretely, inputs)) else None
+        return op
+
+    def run_in_session(self, session: Session, *values: Array) -> Any:
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        results = self.run_in_session(Session(), *(np.asarray(x)[None] for x in inputs))
+        for storage, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+            storage[0] = np.array(result[0])
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return [grad_not_implemented(self, i, x) for i, x in enumerate(inputs)]
+
+
+class BlackBox(FunctionOp):
+    """A function's value, and whether the function returned booleans."""
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=self.function.shape), pt.scalar(dtype="bool")]
+        return Apply(self, list(inputs), outputs)
+
+    def run_in_session(self, session: Session, *values: Array) -> Any:
+        rows = cached_rows(self.function, self.key, values, session)
+        return rows[:, :-1].reshape(len(rows), *self.function.shape), rows[:, -1] > 0

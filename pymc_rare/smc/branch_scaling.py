@@ -1,0 +1,115 @@
+"""Put the branches of a compound event on one scale, so that none is lost to its units or its shape.
+
+Dividing each gap by its typical size removes units. Where branches are alternatives that is not enough: a
+heavy-tailed one looks harmless until late, and by then its particles are gone. So each gets a small splitting
+run of its own, and its gap g is mapped to 1 - log F(g) / log F(0), for its distribution function F. Branches
+that matter equally are then equally common at every level.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.engine.task import Task
+from pymc_rare.kernels.acs import ConditionalSampling
+from pymc_rare.problem.base import Calibration, Problem
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.smc.schedules import Adaptive
+from pymc_rare.smc.splitting import Splitting
+from pymc_rare.smc.tempering import Tempering
+from pymc_rare.tags import saved
+
+PARTICLES, KNOTS = 100, 48
+#: A branch that is this much less likely than the likeliest so far is followed no further, within two limits.
+#: The likeliest may only count together with others, so it can be far likelier than the event.
+DEPTH, DEEPEST, SHALLOWEST = 1e-8, 1e-30, 1e-15
+
+
+def uncalibrated(problem: Problem) -> Calibration | None:
+    """Return the calibration that leaves every gap as it is."""
+    if problem.branches is None:
+        return None
+    table = np.zeros((problem.branches.group.max() + 1, KNOTS))
+    return Calibration(np.ones(len(problem.branches.group)), table, table)
+
+
+def _units(gaps: Array) -> Array:
+    """Return each branch's typical distance from failure, or its spread if that is larger."""
+    low, middle, high = np.quantile(np.clip(gaps, -1e300, 1e300), [0.16, 0.5, 0.84], axis=0)
+    units = np.maximum(np.abs(middle), np.minimum(middle - low, high - middle))
+    return np.where((units > 0) & (units < 1e300), units, 1.0)
+
+
+@saved("branch_scaling_fit")
+@dataclass(frozen=True, kw_only=True)
+class Calibrating(Task):
+    """Finds a ``Calibration``. A stage is a level of one group's run."""
+
+    calibration: Calibration
+    tempering: Tempering | None
+    measured: bool = False
+    group: int = 0
+    run: Splitting | None = None
+    likeliest: float = 0.0
+
+    def status(self) -> tuple[str, float]:
+        return f"branch {self.group + 1}", self.run.mass if self.run else 1.0
+
+    def advance(self, context: Context) -> Self:
+        branches = context.problem.branches
+        assert branches is not None
+        if self.tempering and not self.tempering.done:
+            return replace(self, tempering=self.tempering.advance(context))
+        if not self.measured:
+            return replace(
+                self._with_units(context), measured=True, done=not (branches.alternatives and branches.rivals)
+            )
+        floor = np.clip(DEPTH * self.likeliest, DEEPEST, SHALLOWEST)
+        run = self.run or Splitting(
+            size=PARTICLES,
+            schedule=Adaptive(p0=0.15, tol=0.4, floor=floor, effort=4),
+            kernel=ConditionalSampling(),
+            calibration=self.calibration,
+            group=self.group,
+            tempering=self.tempering,
+        )
+        run = run.advance(context)
+        if not run.done:
+            return replace(self, run=run)
+        if run.stop == "budget":  # Tables for only some groups would favour those.
+            return replace(self, calibration=replace(self.calibration, knots=0 * self.calibration.knots), done=True)
+        return self._with_table(run)
+
+    def _with_units(self, context: Context) -> Self:
+        size = min(2 * PARTICLES, context.room)
+        if size < 10:
+            return self
+        if self.tempering is None:
+            gaps = Target(context).gaps(context.rng.standard_normal((size, context.problem.dim)))
+        else:
+            assert self.tempering.v is not None
+            gaps = Target(context, self.tempering.frame).gaps(context.rng.permutation(self.tempering.v)[:size])
+        return replace(self, calibration=replace(self.calibration, units=_units(gaps)))
+
+    def _with_table(self, run: Splitting) -> Self:
+        outcome = run.outcome()
+        assert outcome is not None and outcome.curve is not None
+        curve = outcome.curve[(outcome.curve.threshold > 0) & (outcome.curve.probability > 0)]
+        knots, scores = self.calibration.knots.copy(), self.calibration.scores.copy()
+        if len(curve.threshold) > 3 and outcome.probability < 0.5:
+            # A branch that was never reached is taken to lie as far again.
+            depth = np.log(outcome.probability) if outcome.probability else 2 * np.log(curve.probability[0]) - 5
+            picked = np.linspace(0, len(curve.threshold) - 1, KNOTS - 1).round().astype(int)
+            knots[self.group, 1:] = curve.threshold[picked]
+            rising = 1e-3 * np.arange(1, KNOTS) / KNOTS
+            scores[self.group, 1:] = np.maximum(1 - np.log(curve.probability[picked]) / depth, 0) + rising
+        return replace(
+            self,
+            calibration=replace(self.calibration, knots=knots, scores=scores),
+            group=self.group + 1,
+            run=None,
+            likeliest=max(self.likeliest, outcome.probability),
+            done=self.group + 1 == len(knots),
+        )

@@ -1,0 +1,52 @@
+"""Turn the failed particles of a chain into the requested number of equally weighted draws."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_rare.arrays import effective_size, resample
+from pymc_rare.engine.task import Task
+from pymc_rare.estimates.run import Failures
+from pymc_rare.kernels.base import Kernel
+from pymc_rare.problem.base import Calibration
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.smc.chains import sweeps
+from pymc_rare.tags import saved
+
+
+def as_draws(failures: Failures, size: int, rng: np.random.Generator) -> Population:
+    """Resample to equal weights, with relatives side by side, so that ArviZ sees their dependence."""
+    rows = resample(failures.weight, size, rng)
+    return failures.particles[rows[np.argsort(failures.particles.root[rows], kind="stable")]]
+
+
+@saved("resample_move")
+@dataclass(frozen=True, kw_only=True)
+class Spreading(Task):
+    """Grows Markov chains from the failures, as far as the budget goes."""
+
+    failures: Failures
+    size: int
+    kernel: Kernel
+    frame: Frame | None
+    calibration: Calibration | None
+
+    def status(self) -> tuple[str, float]:
+        return "draws", np.nan
+
+    def advance(self, context: Context) -> Self:
+        target, rng = Target(context, self.frame, self.calibration), context.rng
+        count = max(1, round(effective_size(self.failures.weight)))
+        seeds = self.failures.particles[rng.permutation(resample(self.failures.weight, count, rng))]
+        if self.frame is not None:
+            v = self.frame.inward(seeds.u)
+            seeds = replace(seeds, u=v, log_weight=target.log_weight(v))
+        states, *_ = sweeps(target, self.kernel.fitted(target, seeds, 0.0), seeds, 0.0, self.size - count, 0)
+        if not states:
+            return replace(self, done=True)
+        particles = Population.join([seeds, *states])
+        particles = replace(particles, u=target.outward(particles.u))
+        return replace(self, failures=Failures(particles, np.full(len(particles), 1 / len(particles))), done=True)

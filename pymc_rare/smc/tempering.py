@@ -1,0 +1,166 @@
+"""Bring a population to the posterior, by tempering from the prior or from the user's own draws.
+
+Each stage raises the power of the likelihood as far as the effective sample size allows, resamples, and moves
+the particles until they have forgotten where they were. Moves are Crank-Nicolson steps around a Gaussian
+fitted to the population, so a posterior may be far tighter than the prior, and correlated. Particles keep
+their roots, so the error bar of what follows covers this stage too. No limit state is called.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import optimize
+
+from pymc_rare.arrays import Array, effective_size, normal_between, normalised, resample
+from pymc_rare.engine.task import Task
+from pymc_rare.kernels.base import crank_nicolson
+from pymc_rare.problem.target import Context, Target
+from pymc_rare.problem.whitening import Frame
+from pymc_rare.tags import saved
+
+#: The share of the effective sample size that a stage keeps.
+KEPT_SIZE = 0.6
+FEWEST_PARTICLES, MOST_STAGES = 500, 1000
+#: The user's draws are correlated, so they count as this many independent runs of neighbours at most.
+ANCHOR_ROOTS = 400
+
+
+@saved("tempering")
+@dataclass(frozen=True, kw_only=True)
+class Tempering(Task):
+    """When done, ``v`` holds posterior particles in the coordinates of ``frame``."""
+
+    size: int
+    whiten_discrete: bool = True  #: Kernels that work on states need their columns left as they are.
+    power: float = 0.0
+    stages: int = 0
+    spread: float = 1.0
+    v: Array | None = None
+    likelihood: Array | None = None
+    root: Array | None = None
+    frame: Frame | None = None
+    notes: tuple[str, ...] = ()
+
+    def status(self) -> tuple[str, float]:
+        return f"data {self.power:.0e}" if self.power else "data", 1.0
+
+    def advance(self, context: Context) -> Self:
+        problem, rng = context.problem, context.rng
+        size = max(self.size, FEWEST_PARTICLES, 4 * len(problem.informed))
+        if self.v is None or self.likelihood is None or self.root is None:
+            u, root, power = self._first_particles(context, size)
+            likelihood = problem.log_weight(u, context.ledger.memory)
+            if not np.isfinite(likelihood).any():
+                raise ValueError(
+                    f"None of {size} draws from the prior is possible under the data, potentials and transforms. "
+                    "Check them, or run pm.sample and pass the result as posterior=."
+                )
+        else:
+            u, root, power, likelihood = (
+                Target(context, self.frame).outward(self.v),
+                self.root,
+                self.power,
+                self.likelihood,
+            )
+        increment = _increment(likelihood, 1 - power)
+        weight = normalised(np.where(np.isfinite(likelihood), increment * np.nan_to_num(likelihood), -np.inf))
+        power = 1.0 if increment == 1 - power else power + increment
+        if self.stages >= MOST_STAGES:
+            raise ValueError(
+                f"Tempering has not reached the posterior in {MOST_STAGES} stages; it may be improper. "
+                "Run pm.sample, and pass the result as posterior=."
+            )
+        frame = self._fit(context, u, weight)
+        rows = resample(weight, size, rng)
+        state = replace(self, power=power, stages=self.stages + 1, root=root[rows], frame=frame, done=power == 1)
+        state = state._mixed(context, frame.inward(u[rows]), likelihood[rows])
+        if not state.done:
+            return state
+        assert state.v is not None
+        moved = frame.outward(state.v)
+        if problem.anchor is not None:
+            _check_stationary(u[:, problem.informed], moved[:, problem.informed])
+        idle = np.setdiff1d(np.arange(problem.dim), problem.informed)
+        moved[:, idle] = rng.standard_normal((size, len(idle)))
+        context.ledger.posterior = moved[:: max(1, size // 1000), problem.informed]
+        frame = self._fit(context, moved, np.full(size, 1 / size))
+        return replace(state, v=frame.inward(moved), frame=frame)
+
+    def _first_particles(self, context: Context, size: int) -> tuple[Array, Array, float]:
+        problem, rng = context.problem, context.rng
+        u = rng.standard_normal((size, problem.dim))
+        if problem.anchor is None:
+            return u, np.arange(size), 0.0
+        count = len(problem.anchor.lower)
+        rows = resample(np.ones(count), size, rng)
+        lower, upper = problem.anchor.lower[rows], problem.anchor.upper[rows]
+        u[:, problem.informed] = normal_between(u[:, problem.informed], lower, upper)
+        return u, rows * min(ANCHOR_ROOTS, count) // count, 1.0
+
+    def _fit(self, context: Context, u: Array, weight: Array) -> Frame:
+        columns = context.problem.informed
+        if not self.whiten_discrete:
+            columns = np.setdiff1d(columns, context.problem.discrete)
+        effective = effective_size(weight)
+        if effective < 3 * np.sqrt(len(columns)) + 2 and self.frame is None and context.problem.anchor is None:
+            return Frame.identity(columns)
+        return Frame.fit(columns, u[:, columns], weight, effective / 2)
+
+    def _mixed(self, context: Context, v: Array, likelihood: Array) -> Self:
+        """Move particles until each informed column, and the likelihood, has lost its first value."""
+        target, rng, columns = Target(context, self.frame), context.rng, context.problem.informed
+        first, spread = np.column_stack([v[:, columns], likelihood]), self.spread
+        first -= first.mean(axis=0)
+        log_weight = self.power * likelihood + target.stretch(v, target.outward(v))
+        enough = (0.1 if self.done else 0.3) + 2 / np.sqrt(len(v))
+        for _ in range((4 if self.done else 1) * min(100, 25 + len(columns))):
+            proposal = v.copy()
+            proposal[:, columns] = crank_nicolson(v[:, columns], spread, rng)
+            u = target.outward(proposal)
+            new = context.problem.log_weight(u, context.ledger.memory)
+            new_weight = self.power * new + target.stretch(proposal, u)
+            accepted = -rng.standard_exponential(len(v)) < new_weight - log_weight
+            v = np.where(accepted[:, None], proposal, v)
+            likelihood, log_weight = (
+                np.where(accepted, new, likelihood),
+                np.where(accepted, new_weight, log_weight),
+            )
+            spread = min(1.0, spread * np.exp(2 * (accepted.mean() - 0.3)))
+            now = np.column_stack([v[:, columns], likelihood])
+            now -= now.mean(axis=0)
+            memory = (first * now).sum(axis=0) / np.maximum(np.sqrt((first**2).sum(0) * (now**2).sum(0)), 1e-300)
+            if memory.max() < enough:
+                break
+        note = (
+            "The particles mix poorly in the posterior, which may have several modes or a difficult shape, so its "
+            "tails may be missed. Reparametrise the model, raise draws, or compare with a run from posterior=."
+        )
+        stuck = self.done and memory.max() > 0.6
+        return replace(self, v=v, likelihood=likelihood, spread=spread, notes=(note,) if stuck else ())
+
+
+def _increment(likelihood: Array, most: float) -> float:
+    """Return the largest rise in power that keeps the wanted share of the possible particles."""
+    finite = likelihood[np.isfinite(likelihood)]
+    finite = np.maximum(finite - finite.max(), -1e290)
+
+    def surplus(log_step: float) -> float:
+        return effective_size(np.exp(np.exp(log_step) * finite)) / len(finite) - KEPT_SIZE
+
+    if most == 0 or surplus(np.log(most)) >= 0:
+        return most
+    return float(np.exp(optimize.brentq(surplus, -700, np.log(most), xtol=1e-3)))
+
+
+def _check_stationary(before: Array, after: Array) -> None:
+    """Refuse draws that moved as a whole under a kernel which leaves this model's posterior unchanged."""
+    (low, middle, high), (new_low, new_middle, new_high) = (
+        np.quantile(x, [0.16, 0.5, 0.84], 0) for x in (before, after)
+    )
+    width, new_width = high - low, new_high - new_low
+    if (np.abs(new_middle - middle) > 0.4 * width).any() or (np.abs(np.log(new_width / width)) > 0.6).any():
+        raise ValueError(
+            "The draws in posterior= do not follow this model's posterior: they come from another model or other "
+            "data, or have not converged. Run pm.sample on this model again, or leave posterior= out."
+        )
