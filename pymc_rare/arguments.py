@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_rare.checks import check_count, check_positive
-from pymc_rare.engine.budget import Request
+from pymc_rare.engine.budget import DEFAULT_CHAINS, DEFAULT_DRAWS, Request
 from pymc_rare.engine.method import Method
 from pymc_rare.methods.apim import AnnealedPIM
 from pymc_rare.methods.auto.study import Auto
@@ -23,7 +24,10 @@ from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.subset import Subset
 from pymc_rare.runtime.checkpoint import check_path
+from pymc_rare.runtime.driver import Runtime
 from pymc_rare.runtime.workers import is_dask
+from pymc_rare.steps.base import KernelStep
+from pymc_rare.steps.choosing import find_steps
 
 METHODS: dict[str, type[Method]] = {
     method._name: method
@@ -42,6 +46,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def find_model(model: pm.Model | None) -> pm.Model:
+    """Return the given model, or the one in context."""
     found = pm.Model.get_context(error_if_none=False) if model is None else model
     if found is None:
         raise TypeError("No model on the context stack. Call sample_rare inside `with model:`, or pass model=.")
@@ -51,6 +56,7 @@ def find_model(model: pm.Model | None) -> pm.Model:
 
 
 def find_method(method: Any) -> Method:
+    """Return the settings that a name, a class or a settings object stands for."""
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]()
     if isinstance(method, type) and method in METHODS.values():
@@ -63,7 +69,37 @@ def find_method(method: Any) -> Method:
     return method
 
 
-def make_request(draws: Any, chains: Any, target_cov: Any, max_calls: Any) -> Request:
+@dataclass(frozen=True)
+class Algorithm:
+    """A method with the step methods that move its particles; none for the default."""
+
+    method: Method
+    steps: list[KernelStep]
+
+    @property
+    def follows_score(self) -> bool:
+        """Whether both can follow a score other than the margin."""
+        return self.method._smooth and not any(step._discrete for step in self.steps)
+
+    def settings(self) -> dict[str, Any]:
+        """Describe the choice, for a checkpoint to compare. The keys are part of its format."""
+        return {
+            "method": self.method._name,
+            "the method's settings": self.method._values(),
+            "step": [[step.name, [value.name for value in step.vars], step._size] for step in self.steps],
+        }
+
+
+def find_algorithm(model: pm.Model, method: Any, step: Any = None) -> Algorithm:
+    """Check ``method=`` and ``step=``, each alone and together."""
+    found = Algorithm(find_method(method), find_steps(model, step))
+    if found.steps and not found.method._takes_step:
+        raise ValueError(f"The method {found.method._name!r} takes no step method. Leave step= out.")
+    return found
+
+
+def make_request(target_cov: Any, max_calls: Any, draws: Any = DEFAULT_DRAWS, chains: Any = DEFAULT_CHAINS) -> Request:
+    """Check the arguments that say how much work to do."""
     chains = check_count("chains", chains, 1)
     return Request(
         draws=check_count("draws", draws, 2),
@@ -74,6 +110,7 @@ def make_request(draws: Any, chains: Any, target_cov: Any, max_calls: Any) -> Re
 
 
 def reported_variables(model: pm.Model, var_names: Sequence[str] | str | None) -> list[Variable]:
+    """Return the variables that the result is to hold."""
     available = {x.name: x for x in (*model.free_RVs, *model.deterministics)}
     names = list(available) if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
     if unknown := [name for name in names if name not in available]:
@@ -105,15 +142,16 @@ def _memory() -> float:
         return total
 
 
-def check_runtime(cores: Any, executor: Any, checkpoint: Any) -> None:
-    if cores is not None:
-        check_count("cores", cores, 1)
+def make_runtime(cores: Any, executor: Any, checkpoint: Any, progressbar: Any) -> Runtime:
+    """Check the arguments that say where the work runs."""
+    cores = None if cores is None else check_count("cores", cores, 1)
     if executor is not None and not (isinstance(executor, Executor) or is_dask(executor)):
         raise TypeError(
             f"executor must be a Dask Client or a concurrent.futures.Executor, not {type(executor).__name__}."
         )
     if checkpoint is not None:
         check_path(checkpoint)
+    return Runtime(cores, executor, checkpoint, bool(progressbar))
 
 
 def check_memory(request: Request, width: int, copies: int) -> None:

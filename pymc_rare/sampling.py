@@ -3,32 +3,30 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pymc_rare import arguments, compat
-from pymc_rare.engine.method import Method
-from pymc_rare.engine.study import Chain
-from pymc_rare.methods.islands import Islands
-from pymc_rare.model.compiler import compile_problem
+from pymc_rare.arguments import Algorithm
+from pymc_rare.engine.budget import DEFAULT_CHAINS, DEFAULT_DRAWS, Request
+from pymc_rare.engine.method import Method, Setup
+from pymc_rare.model.compiler import Question, compile_problem
 from pymc_rare.model.events.limit_state import find_event
-from pymc_rare.model.graph.fingerprint import describe
-from pymc_rare.model.parameters import find_variables, held_fixed
+from pymc_rare.model.parameters import parameter_columns
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
-from pymc_rare.runtime.checkpoint import SEED, Checkpoint
-from pymc_rare.runtime.driver import drive
-from pymc_rare.steps.choosing import find_steps, make_kernel
+from pymc_rare.runtime.checkpoint import SEED, Checkpoint, describe
+from pymc_rare.runtime.driver import Runtime, drive
+from pymc_rare.steps.choosing import make_kernel
 
 
 def sample_rare(
     failure: Any = None,
     *,
-    draws: int = 2000,
-    chains: int = 2,
+    draws: int = DEFAULT_DRAWS,
+    chains: int = DEFAULT_CHAINS,
     method: str | Method = "auto",
     step: Any = None,
     target_cov: float | None = None,
@@ -88,23 +86,13 @@ def sample_rare(
         What ``pm.sample`` returns on the installed PyMC. Read it with ``estimate``, ``summary`` and ``diagnose``.
     """
     model = arguments.find_model(model)
+    event, reported = find_event(model, failure), arguments.reported_variables(model, var_names)
     result = run(
-        model,
-        find_event(model, failure),
-        arguments.reported_variables(model, var_names),
-        draws=draws,
-        chains=chains,
-        method=method,
-        step=step,
-        target_cov=target_cov,
-        max_calls=max_calls,
-        posterior=posterior,
-        cores=cores,
-        executor=executor,
-        checkpoint=checkpoint,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        compile_kwargs=compile_kwargs,
+        Question(model, event, reported, posterior, compile_kwargs),
+        arguments.find_algorithm(model, method, step),
+        arguments.make_request(target_cov, max_calls, draws, chains),
+        arguments.make_runtime(cores, executor, checkpoint, progressbar),
+        random_seed,
     )
     for finding in diagnose(result):
         warnings.warn(finding, ReliabilityWarning, stacklevel=2)
@@ -112,64 +100,23 @@ def sample_rare(
 
 
 def run(
-    model: pm.Model,
-    event: Variable,
-    reported: Sequence[Variable],
-    *,
-    method: str | Method,
-    target_cov: float | None,
-    max_calls: int | None,
-    random_seed: Any,
-    progressbar: bool,
-    draws: int = 2000,
-    chains: int = 2,
-    step: Any = None,
-    posterior: compat.Result | None = None,
-    cores: int | None = None,
-    executor: Any = None,
-    checkpoint: Any = None,
-    compile_kwargs: Mapping[str, Any] | None = None,
-    given: Mapping[Variable, Any] | None = None,
+    question: Question, algorithm: Algorithm, request: Request, runtime: Runtime, random_seed: Any
 ) -> compat.Result:
-    """Do the work of ``sample_rare`` without its warnings, and with some variables held at given values."""
-    settings, steps = arguments.find_method(method), find_steps(model, step)
-    request = arguments.make_request(draws, chains, target_cov, max_calls)
-    arguments.check_runtime(cores, executor, checkpoint)
-    if steps and not settings._takes_step:
-        raise ValueError(f"The method {settings._name!r} takes no step method. Leave step= out.")
-    fixed, copies = [], 1
-    if isinstance(settings, Islands):
-        parameters = find_variables(model, settings.parameters, "parameters")
-        fixed, copies = held_fixed(model, event, parameters), int(settings.particles)
-    arguments.check_memory(request, 1, copies)
-    pilot, *streams = map(Chain, arguments.generators(random_seed, request.chains + 1))
-    seed = None if random_seed is None else int(pilot.rng.bit_generator.state["state"]["state"][0])
+    """Do the work of ``sample_rare`` on checked arguments, without its warnings."""
+    model, event, method = question.model, question.event, algorithm.method
+    arguments.check_memory(request, 1, method._particles_per_draw)
+    generators = arguments.generators(random_seed, request.chains + 1)
+    seed = None if random_seed is None else int(generators[0].bit_generator.state["state"]["state"][0])
 
-    smooth = settings._smooth and not any(found._discrete for found in steps)
-    problem = compile_problem(
-        model, event, reported, smooth=smooth, posterior=posterior, compile_kwargs=compile_kwargs, given=given
-    )
-    arguments.check_memory(request, problem.dim + problem.idle.dim, copies)
-    shared = {}
-    if fixed:
-        tied = [rv for rv in model.free_RVs if np.isin(problem.columns.of(rv.name), problem.informed).any()]
-        fixed = held_fixed(model, event, parameters, tied)
-        shared["outer"] = np.unique(np.concatenate([problem.columns.of(rv.name) for rv in fixed]))
-    study = settings._study(request=request, pilot=pilot, chains=streams, kernel=make_kernel(steps, problem), **shared)
-    step_names, file = ", ".join(found.name for found in steps), None
-    if checkpoint is not None:
-        call = asdict(request) | {
-            "method": settings._name,
-            "the method's settings": settings._values(),
-            "step": [[found.name, [v.name for v in found.vars], found._size] for found in steps],
-            SEED: seed,
-        }
-        columns = [(block.owner, block.normals.type.shape) for block in problem.columns.blocks]
-        file = Checkpoint(
-            checkpoint,
-            call,
-            describe(model, event, columns, problem.anchor.upper if problem.anchor else None),
-        )
-        study = file.resume(study, problem)
-    drive(study, problem, bool(progressbar), cores and int(cores), executor, file)
-    return build_result(study, problem, model, settings, step_names)
+    problem = compile_problem(question, algorithm.follows_score)
+    arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
+    kernel = make_kernel(algorithm.steps, problem)
+    study = method._study(Setup(request, generators, kernel, partial(parameter_columns, model, event, problem)))
+
+    checkpoint = None
+    if runtime.checkpoint is not None:
+        settings = asdict(request) | algorithm.settings() | {SEED: seed}
+        checkpoint = Checkpoint(runtime.checkpoint, settings, describe(model, event, problem))
+        study = checkpoint.resume(study, problem)
+    drive(study, problem, runtime, checkpoint)
+    return build_result(study, problem, model, method, ", ".join(step.name for step in algorithm.steps))

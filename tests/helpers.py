@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_rare as pmr
-from pymc_rare.model.compiler import compile_problem
-from pymc_rare.smc.branch_scaling import uncalibrated
+from pymc_rare.model.compiler import Question, compile_problem
+from pymc_rare.smc.branch_scaling import unit_scaling
 
 
 def sample(event=None, **kwargs):
@@ -33,12 +33,12 @@ def assert_unbiased(estimates, truth):
     assert abs(ratios.mean() - 1) < 3.5 * ratios.std(ddof=1) / np.sqrt(len(ratios))
 
 
-def problem_of(event, reported=(), **kwargs):
-    return compile_problem(pm.modelcontext(None), event, list(reported), **kwargs)
+def problem_of(event, reported=(), smooth=True):
+    return compile_problem(Question(pm.modelcontext(None), event, list(reported)), smooth)
 
 
 def evaluate(problem, u):
-    return problem.evaluate(u, uncalibrated(problem), {})
+    return problem.evaluate(u, unit_scaling(problem), {})
 
 
 def transported(variable, u=None, size=4000):

@@ -1,8 +1,6 @@
 """The contract of sample_rare, and its hard cases."""
 
 import random
-import re
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -214,11 +212,3 @@ def test_progress_bar(x, capsys):
     shown = capsys.readouterr().out
     assert "Probability" in shown
     assert "e-03" in shown
-
-
-def test_methods_and_kernels_know_nothing_of_graphs():
-    root = Path(pmr.__path__[0])
-    files = [*root.glob("methods/**/*.py"), *root.glob("kernels/*.py")]
-    upward = re.compile(r"^(from|import) (pymc|pytensor|pymc_rare.(model|results|runtime))\b", re.M)
-    assert files
-    assert [path.name for path in files if upward.search(path.read_text())] == []

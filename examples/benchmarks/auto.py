@@ -5,8 +5,10 @@ import problems as p
 import pymc as pm
 import pytensor.tensor as pt
 from harness import geometric_mean, options, repeat, selected, table
-from papers import hidden, ideal
+from papers import hidden
 from scipy import stats
+
+from pymc_rare.smc.schedules import ideal_inefficiency
 
 #: The inefficiency of the best method of OpenTURNS 1.27 on each problem, and the calls that it made.
 OPENTURNS = {
@@ -105,5 +107,5 @@ if __name__ == "__main__":
     found = table((name, brief(repeat(problem, args.seeds, max_calls=20_000))) for name, problem in rows.items())
     print(f"coverage {found['covered'].mean():.3f} overall, {found['covered'].min():.3f} at worst")
     if shared := [name for name in OPENTURNS if name in rows]:
-        ours, best = found.loc[shared, "inefficiency"], [ideal(known[name].probability) for name in shared]
+        ours, best = found.loc[shared, "inefficiency"], [ideal_inefficiency(known[name].probability) for name in shared]
         print(f"geometric-mean inefficiency {geometric_mean(ours):.1f}; ideal splitting {geometric_mean(best):.0f}")

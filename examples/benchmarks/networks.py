@@ -11,7 +11,7 @@ from harness import options, repeat, selected, table
 from scipy import optimize, sparse
 
 import pymc_rare as pmr
-from pymc_rare.model.compiler import compile_problem
+from pymc_rare.model.compiler import Question, compile_problem
 
 KEYS = ("bias", "bias se", "cov", "reported cov", "calls", "covered", "flagged", "seconds")
 
@@ -26,12 +26,12 @@ def compared(build, theirs, states, few):
     with pm.Model() as model:
         state, value = build()
         state = pm.Deterministic("states", state)
-        problem = compile_problem(model, 1.0 * value, [state], smooth=False)
+        problem = compile_problem(Question(model, 1.0 * value, [state]), smooth=False)
     rng = np.random.default_rng(0)
     u = rng.standard_normal((states, problem.dim))
-    problem.evaluate_plain(u[:2], {})
+    problem.evaluate_margin(u[:2], {})
     start = time.process_time()
-    ours = problem.evaluate_plain(u, {})
+    ours = problem.evaluate_margin(u, {})
     own = (time.process_time() - start) / states
     rows = problem.report(u[:few], ours.kept[:few], rng)["states"]
     start = time.process_time()

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from harness import options, repeat, table
 
 import pymc_rare as pmr
+from pymc_rare.smc.schedules import ideal_inefficiency
 
 hidden = partial(pmr.blackbox, batched=True, cache=False)
 
@@ -22,10 +23,6 @@ PAREDES = {
     "kappa 1": (p.quadratic(1, 1000, 8.989396e-3), 3.48, 2.53),
     "kappa -5": (p.quadratic(-5, 1000, 6.620614e-6), 5.17, 6.49),
 }
-
-
-def ideal(probability, p0=0.2032):
-    return (np.log(probability) / np.log(p0)) ** 2 * (1 - p0) / p0
 
 
 def paredes(roots=50_000):
@@ -42,7 +39,7 @@ def paredes(roots=50_000):
             )  # fmt: skip
             found, levels = pmr.estimate(result), result["levels"]
             calls = roots * float(levels["calls"].sum() / levels["particles"][0, 0])
-            ours = calls * found.cov**2 / ideal(problem.probability)
+            ours = calls * found.cov**2 / ideal_inefficiency(problem.probability)
             error = abs(found.probability - problem.probability) / (found.cov * found.probability)
             yield (
                 f"{name}, {step[:8]}",

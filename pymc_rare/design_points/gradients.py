@@ -10,7 +10,7 @@ from pymc_rare.problem.target import Target
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Gradients:
     """Gradients of the margin in some columns: PyTensor's where it has them, and otherwise differences."""
 
     target: Target

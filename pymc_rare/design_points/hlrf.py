@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from pymc_rare.arrays import Array, half_square, log_sum
-from pymc_rare.design_points.gradients import Slopes
+from pymc_rare.design_points.gradients import Gradients
 from pymc_rare.engine.task import Task
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 #: The farthest that one step goes along the gradient.
@@ -26,35 +26,37 @@ SATURATED = 0.02
 
 @saved("design_point_search")
 @dataclass(frozen=True, kw_only=True)
-class DesignSearch(Task):
+class DesignPointSearch(Task):
     """A stage is one batch of starts."""
 
     columns: Array
     starts: Array
-    suspects: Array | None = None  #: Failures that may belong to other modes. Unexplained ones are started from first.
-    frame: Frame | None = None
+    other_failures: Array | None = (
+        None  #: Failures that may belong to other modes. Unexplained ones are started from first.
+    )
+    whitening: Whitening | None = None
     tolerance: float
     iterations: int
     step: float  #: Of finite differences.
-    distinct: float  #: The least distance between two points that are both kept.
+    min_distance: float  #: The least distance between two points that are both kept.
     points: Array | None = None  #: Whole particles, since discrete columns keep the states of their starts.
     normals: Array | None = None  #: Unit vectors into the failure domain.
     log_mass: Array | None = None
     gradients: Array | None = None  #: At the first starts.
     units: Array | float = 1.0  #: Of the branches.
     batches: int = 0
-    settled: float = 0.0  #: The share of the last batch's starts from which the search converged.
-    typical: float = np.nan  #: The margin's usual size.
-    fresh: float = 1.0  #: The share of the probability that the last batch added, far from all earlier points.
+    converged_share: float = 0.0  #: The share of the last batch's starts from which the search converged.
+    typical_margin: float = np.nan  #: The margin's usual size.
+    new_mass_share: float = 1.0  #: The share of the probability that the last batch added, far from all earlier points.
 
     def status(self) -> tuple[str, float]:
         return "design points", np.nan
 
     def advance(self, context: Context) -> Self:
-        target, branches = Target(context, self.frame, plain=True), context.problem.branches
-        slopes = Slopes(target, self.columns, self.step)
-        affordable = target.room // (4 * slopes.cost + 2)
-        count = min(len(self.starts), affordable, (8 if slopes.cost < 12 else 2) * 2**self.batches)
+        target, branches = Target(context, self.whitening, margin_only=True), context.problem.branches
+        margin_gradients = Gradients(target, self.columns, self.step)
+        affordable = target.room // (4 * margin_gradients.cost + 2)
+        count = min(len(self.starts), affordable, (8 if margin_gradients.cost < 12 else 2) * 2**self.batches)
         if count == 0:
             return replace(self, done=True)
         order = np.arange(len(self.starts))
@@ -63,10 +65,13 @@ class DesignSearch(Task):
         state = replace(self, starts=self.starts[order[count:]], batches=self.batches + 1)
         known = 0 if self.points is None else len(self.points)
         starts, branch, first = self.starts[order[:count]], None, 0
-        if self.batches and self.suspects is not None:
-            suspects = self.unexplained(target.cells, self.suspects)
-            first = min(len(suspects), -(-3 * count // 4))
-            starts[count - first :], state = suspects[:first], replace(state, suspects=suspects[first:])
+        if self.batches and self.other_failures is not None:
+            other_failures = self.unexplained(target.marginals, self.other_failures)
+            first = min(len(other_failures), -(-3 * count // 4))
+            starts[count - first :], state = (
+                other_failures[:first],
+                replace(state, other_failures=other_failures[first:]),
+            )
         if branches is not None and branches.alternatives:
             # Follow the branch that leads once units are removed. Any may be far behind at every start and still
             # be the likeliest to fail, so if they are few, each first gets starts of its own.
@@ -75,42 +80,44 @@ class DesignSearch(Task):
                 each = np.tile(np.arange(len(branches.group)), 2)[: affordable - count]
                 starts = np.concatenate([starts, self.starts[context.rng.integers(len(self.starts), size=len(each))]])
                 branch = np.append(branch, each)
-        state = state._searched(slopes, starts, branch, count - first)
+        state = state._searched(margin_gradients, starts, branch, count - first)
         assert state.points is not None and state.log_mass is not None
-        if not (state.settled and len(state.points)):
-            return replace(state, fresh=0.0, done=self.batches > 0)
+        if not (state.converged_share and len(state.points)):
+            return replace(state, new_mass_share=0.0, done=self.batches > 0)
         far = _nearest(state.points[known:, self.columns], state.points[:known, self.columns]) > 2
         shares = np.exp(state.log_mass - log_sum(state.log_mass[None]))
         # How much the new points add, and how often a start still finds one that matters as the usual one does.
-        rate = np.minimum(1, shares[known:][far] / (shares @ shares)).sum() / (count * state.settled)
+        rate = np.minimum(1, shares[known:][far] / (shares @ shares)).sum() / (count * state.converged_share)
         # Many lesser ones can hold much too. By capture and recapture, about this much is in those not found.
-        added, met = shares[known:][far].sum(), max(len(starts) * state.settled - far.sum(), 0) + 1
-        fresh = float(max(added, min(max(rate, added * len(shares) / met), 1)))
-        return replace(state, fresh=fresh, done=fresh < SATURATED and self.batches > 0)
+        added, met = shares[known:][far].sum(), max(len(starts) * state.converged_share - far.sum(), 0) + 1
+        new_mass_share = float(max(added, min(max(rate, added * len(shares) / met), 1)))
+        return replace(state, new_mass_share=new_mass_share, done=new_mass_share < SATURATED and self.batches > 0)
 
-    def _searched(self, slopes: Slopes, starts: Array, branch: Array | None, ordinary: int) -> Self:
+    def _searched(self, margin_gradients: Gradients, starts: Array, branch: Array | None, ordinary: int) -> Self:
         """Search from these starts, of which the first are ordinary and the rest suspects."""
-        target, columns = slopes.target, self.columns
+        target, columns = margin_gradients.target, self.columns
         v, normals, last = (
             starts.copy(),
             np.zeros((len(starts), len(columns))),
             np.zeros((len(starts), len(columns))),
         )
-        damping, settled, moving = np.ones(len(v)), np.zeros(len(v), bool), np.arange(len(v))
+        damping, converged, moving = np.ones(len(v)), np.zeros(len(v), bool), np.arange(len(v))
         gradients = self.gradients
         for _ in range(self.iterations):
-            moving = moving[: max(0, target.room - len(v)) // slopes.cost]
+            moving = moving[: max(0, target.room - len(v)) // margin_gradients.cost]
             if not len(moving):
                 break
             # Starts repeat, and on a flat surface they all meet, but a simulator should not get one point twice.
             v[np.ix_(moving, columns)] += 1e-9 * target.rng.standard_normal((len(moving), len(columns)))
-            value, slope = slopes(v[moving], None if branch is None else branch[moving])
+            value, slope = margin_gradients(v[moving], None if branch is None else branch[moving])
             with np.errstate(all="ignore"):
                 if branch is None:
                     # Far beyond a margin that falls exponentially, Newton's step on its logarithm is the long one.
                     # A suspect must not overshoot, since on the safe side another mode may lead.
-                    beyond = (value < -self.typical) & (moving < ordinary)
-                    value = np.where(beyond, (value - self.typical) * np.log1p(-value / self.typical), value)
+                    beyond = (value < -self.typical_margin) & (moving < ordinary)
+                    value = np.where(
+                        beyond, (value - self.typical_margin) * np.log1p(-value / self.typical_margin), value
+                    )
                 length = np.linalg.norm(slope, axis=1)
                 usable = np.isfinite(value / length) & np.isfinite(length)
             moving, value, normal = (
@@ -125,51 +132,53 @@ class DesignSearch(Task):
             damping[moving] = np.where(swings, damping[moving] / 2, np.minimum(1.0, damping[moving] * 1.2))
             v[np.ix_(moving, columns)] = np.clip(x + damping[moving, None] * step, -30, 30)
             last[moving], normals[moving] = step, normal
-            settled[moving] = 2 * half_square(step) < self.tolerance**2
+            converged[moving] = 2 * half_square(step) < self.tolerance**2
             if self.points is not None:  # One that has come to a known point need not go on.
-                settled[moving] |= _nearest(v[moving][:, columns], self.points[:, columns]) < self.distinct / 2
-            moving = moving[~settled[moving]]
-        v, normals = v[settled][: target.room], normals[settled][: target.room]
+                converged[moving] |= _nearest(v[moving][:, columns], self.points[:, columns]) < self.min_distance / 2
+            moving = moving[~converged[moving]]
+        v, normals = v[converged][: target.room], normals[converged][: target.room]
         if branch is not None and len(v):  # The design point of a branch need not be one of the event.
             past = v.copy()
-            past[:, columns] += max(2 * self.tolerance, self.distinct) * normals
-            fails = slopes.value(past) <= 0
+            past[:, columns] += max(2 * self.tolerance, self.min_distance) * normals
+            fails = margin_gradients.value(past) <= 0
             v, normals = v[fails], normals[fails]
-        return replace(self, gradients=gradients, settled=len(v) / len(starts))._with(target, v, normals)
+        return replace(self, gradients=gradients, converged_share=len(v) / len(starts))._with(target, v, normals)
 
     def _with(self, target: Target, points: Array, normals: Array) -> Self:
         """Add the points that differ from those known."""
         log_mass = special.log_ndtr(-(points[:, self.columns] * normals).sum(axis=1)) + target.log_weight(points)
-        log_mass += log_rare_states(target.cells, points).sum(axis=1)
+        log_mass += log_rare_states(target.marginals, points).sum(axis=1)
         known = 0 if self.points is None else len(self.points)
         if self.points is not None and self.normals is not None and self.log_mass is not None:
             points, normals = np.concatenate([self.points, points]), np.concatenate([self.normals, normals])
             log_mass = np.append(self.log_mass, log_mass)
         x = points[:, self.columns]
-        close = np.tril(_distances(x, x) < self.distinct, -1).any(axis=1)
+        close = np.tril(_distances(x, x) < self.min_distance, -1).any(axis=1)
         keep = (~close & np.isfinite(log_mass)) | (np.arange(len(x)) < known)
         return replace(self, points=points[keep], normals=normals[keep], log_mass=log_mass[keep])
 
-    def unexplained(self, cells: Cells, failures: Array) -> Array:
+    def unexplained(self, marginals: CategoricalMarginals, failures: Array) -> Array:
         """Return those that lie well short of the tangent plane of every design point that needs no rare state."""
         if self.points is None or self.normals is None:
             return failures
         beyond = failures[:, self.columns] @ self.normals.T - (self.points[:, self.columns] * self.normals).sum(axis=1)
-        beyond = beyond[:, ~log_rare_states(cells, self.points).any(axis=1)]
+        beyond = beyond[:, ~log_rare_states(marginals, self.points).any(axis=1)]
         return failures[beyond.max(axis=1, initial=-np.inf) < -1]
 
 
-def log_rare_states(cells: Cells, points: Array) -> Array:
+def log_rare_states(marginals: CategoricalMarginals, points: Array) -> Array:
     """Return the log chance of each discrete state that a start cannot have had by luck, and else 0.
 
     That is one that is rare, or any unusual one if together they are far too many.
     """
     with np.errstate(divide="ignore"):
-        surprise = np.where((cells.probabilities > 0) & (cells.probabilities < 0.3), -np.log(cells.probabilities), 0)
-    mean, square = ((cells.probabilities * surprise**power).sum(axis=1) for power in (1, 2))
-    own = surprise[np.arange(len(cells)), cells.states(points)]
+        surprise = np.where(
+            (marginals.probabilities > 0) & (marginals.probabilities < 0.3), -np.log(marginals.probabilities), 0
+        )
+    mean, square = ((marginals.probabilities * surprise**power).sum(axis=1) for power in (1, 2))
+    own = surprise[np.arange(len(marginals)), marginals.states(points)]
     too_many = own.sum(axis=1, keepdims=True) > mean.sum() + 3 * np.sqrt((square - mean**2).sum())
-    return np.where(too_many | (own > np.log(30 * max(len(cells), 1))), -own, 0)
+    return np.where(too_many | (own > np.log(30 * max(len(marginals), 1))), -own, 0)
 
 
 def _distances(a: Array, b: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_rare.arrays import Array
-from pymc_rare.design_points.gradients import Slopes
+from pymc_rare.design_points.gradients import Gradients
 from pymc_rare.engine.task import Task
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
@@ -15,7 +15,7 @@ from pymc_rare.tags import saved
 
 @saved("sorm_correction")
 @dataclass(frozen=True, kw_only=True)
-class Curving(Task):
+class SormCorrection(Task):
     """A stage finds one design point's reliability index, corrected for its curvatures if asked."""
 
     points: Array
@@ -25,22 +25,24 @@ class Curving(Task):
     notes: tuple[str, ...] = ()
 
     def advance(self, context: Context) -> Self:
-        target, dim = Target(context, plain=True), context.problem.dim
+        target, dim = Target(context, margin_only=True), context.problem.dim
         point, normal = self.points[len(self.beta)], self.normals[len(self.beta)]
         beta, notes = float(point @ normal), self.notes
-        slopes = Slopes(target, np.arange(dim), 1e-5)
+        margin_gradients = Gradients(target, np.arange(dim), 1e-5)
         if self.order == 2 and dim > 1:
-            if target.room < 2 * dim * slopes.cost:
+            if target.room < 2 * dim * margin_gradients.cost:
                 notes += ("The calls ran out before the curvatures were measured, so this is a first-order result.",)
             else:
-                beta, note = _second_order(slopes, point, normal, beta)
+                beta, note = _second_order(margin_gradients, point, normal, beta)
                 notes += note
         return replace(self, beta=(*self.beta, beta), notes=notes, done=len(self.beta) + 1 == len(self.points))
 
 
-def _second_order(slopes: Slopes, point: Array, normal: Array, beta: float) -> tuple[float, tuple[str, ...]]:
+def _second_order(
+    margin_gradients: Gradients, point: Array, normal: Array, beta: float
+) -> tuple[float, tuple[str, ...]]:
     tangents, h = linalg.null_space(normal[None]).T, 0.01
-    _, slope = slopes(point + h * np.concatenate([[0 * point], tangents, -tangents]))
+    _, slope = margin_gradients(point + h * np.concatenate([[0 * point], tangents, -tangents]))
     hessian = (slope[1 : len(point)] - slope[len(point) :]) @ tangents.T / (2 * h * np.linalg.norm(slope[0]))
     # The correction holds for the side of the surface that is away from the origin.
     sign, distance = np.sign(beta) or 1.0, abs(beta)

@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from pymc_rare.engine.task import Mover, Sized, Task
-from pymc_rare.estimates.pooling import extend
+from pymc_rare.engine.task import Estimator, Task, TunedKernel
 from pymc_rare.estimates.run import Run
 from pymc_rare.problem.target import Context
 from pymc_rare.tags import saved
@@ -15,6 +14,7 @@ BLOCK_PARTICLES = 200_000
 
 
 def block_size(dim: int) -> int:
+    """Return how many particles of this dimension make a block."""
     return int(min(BLOCK_PARTICLES, max(100, BLOCK_NUMBERS // dim)))
 
 
@@ -23,15 +23,16 @@ def block_size(dim: int) -> int:
 class Blocks(Task):
     """Runs a task in independent blocks, so that memory is bounded whatever the total."""
 
-    template: Sized
+    template: Estimator
     sizes: tuple[int, ...]  #: Of the blocks still to start.
-    keep: int
-    current: Sized | None = None
+    keep: int  #: The most failed particles to hold on to.
+    current: Estimator | None = None
     run: Run | None = None
-    last_mover: Mover | None = None
+    last_kernel: TunedKernel | None = None
 
     @classmethod
-    def of(cls, template: Sized, most: int, keep: int) -> Task:
+    def of(cls, template: Estimator, most: int, keep: int) -> Task:
+        """Split a task into blocks of at most ``most`` particles, unless it is that small already."""
         if template.size <= most:
             return template
         count = -(-template.size // most)
@@ -43,8 +44,7 @@ class Blocks(Task):
         current = (self.current or replace(self.template, size=self.sizes[0])).advance(context)
         if not current.done:
             return replace(self, sizes=sizes, current=current)
-        more = current.outcome()
-        run = self.run if more is None else extend(self.run, more, self.keep, context.rng)
+        run = current.added_to(self.run, self.keep, context.rng)
         if run is not None and sizes and not context.room:
             run = replace(run, stop="budget")
         return replace(
@@ -52,7 +52,7 @@ class Blocks(Task):
             sizes=sizes,
             current=None,
             run=run,
-            last_mover=current.mover() or self.last_mover,
+            last_kernel=current.tuned_kernel() or self.last_kernel,
             done=not (sizes and context.room),
         )
 
@@ -60,8 +60,8 @@ class Blocks(Task):
     def has_estimate(self) -> bool:
         return self.run is not None
 
-    def mover(self) -> Mover | None:
-        return self.last_mover
+    def tuned_kernel(self) -> TunedKernel | None:
+        return self.last_kernel
 
     def outcome(self) -> Run | None:
         return self.run or (self.current.outcome() if self.current else None)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from pymc_rare.tags import saved
 
+DEFAULT_DRAWS, DEFAULT_CHAINS = 2000, 2
 #: Without ``max_calls``, a task may make this many calls per particle, counting at least as many particles.
 DEFAULT_EFFORT = 500
 #: Without ``max_calls``, ``target_cov`` may take this many calls in all.
@@ -13,6 +14,8 @@ DEFAULT_TOTAL = 100_000_000
 @saved("request")
 @dataclass(frozen=True)
 class Request:
+    """The arguments of ``sample_rare`` that say how much work to do."""
+
     draws: int
     chains: int
     target_cov: float | None

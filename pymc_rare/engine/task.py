@@ -8,17 +8,22 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
+from pymc_rare.estimates.pooling import extend
 from pymc_rare.estimates.run import Run
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.problem.target import Context
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 
 #: A tuned kernel, with the frame that it works in.
-Mover = tuple[Kernel, Frame | None]
+TunedKernel = tuple[Kernel, Whitening | None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task(ABC):
+    """A piece of work. The driver calls ``advance`` until ``done`` is true."""
+
     done: bool = False
 
     @abstractmethod
@@ -29,13 +34,18 @@ class Task(ABC):
         """Return the estimate as it stands, for a task that makes one."""
         return None
 
+    def added_to(self, run: Run | None, keep: int, rng: np.random.Generator) -> Run | None:
+        """Return a chain's estimate with this task's pooled into it, and at most ``keep`` failed particles."""
+        more = self.outcome()
+        return run if more is None else extend(run, more, keep, rng)
+
     @property
     def has_estimate(self) -> bool:
         """Whether ``outcome`` rests on finished work only."""
         return self.done
 
-    def mover(self) -> Mover | None:
-        """Return the means to move this task's failures, if it has any."""
+    def tuned_kernel(self) -> TunedKernel | None:
+        """Return a kernel that is tuned to move this task's failures, if it has one."""
         return None
 
     def status(self) -> tuple[str, float]:
@@ -44,7 +54,7 @@ class Task(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sized(Task):
+class Estimator(Task):
     """A task that estimates the probability with a given number of particles."""
 
     size: int

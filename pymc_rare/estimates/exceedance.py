@@ -15,16 +15,16 @@ GROUPS = 128
 
 @saved("exceedance_curve")
 @dataclass
-class Curve:
+class ExceedanceCurve:
     """Probabilities at rising thresholds, each with its cov² and Σc²."""
 
     threshold: Array
     probability: Array
-    variance: Array
-    concentration: Array
+    cov2: Array
+    inverse_ess: Array
 
     @classmethod
-    def of(cls, margin: Array, weight: Array, root: Array, start: Array | int) -> "Curve":
+    def of(cls, margin: Array, weight: Array, root: Array, start: Array | int) -> "ExceedanceCurve":
         """Build the curve of weighted particles, given the roots' starting shares or their number."""
         order = np.argsort(margin)
         margin, weight, group = margin[order], weight[order], root[order] % GROUPS
@@ -50,50 +50,50 @@ class Curve:
             base = (start // GROUPS + (np.arange(GROUPS) < start % GROUPS)) / start
         else:
             base = np.bincount(np.arange(len(start)) % GROUPS, start, GROUPS)
-        concentration = np.einsum("ij,ij->i", shares, shares)
+        inverse_ess = np.einsum("ij,ij->i", shares, shares)
         shares -= base
-        return cls(grid, probability, np.einsum("ij,ij->i", shares, shares), concentration)
+        return cls(grid, probability, np.einsum("ij,ij->i", shares, shares), inverse_ess)
 
-    def at(self, threshold: Array) -> "Curve":
+    def at(self, threshold: Array) -> "ExceedanceCurve":
         """Interpolate, on the log scale of probability."""
         right = np.minimum(np.searchsorted(self.threshold, threshold), len(self.threshold) - 1)
         left = np.maximum(right - 1, 0)
         span = self.threshold[right] - self.threshold[left]
         part = np.clip(threshold - self.threshold[left], 0, span) / np.where(span > 0, span, 1)
         probability = self.probability[left] ** (1 - part) * self.probability[right] ** part
-        rest = (x[left] * (1 - part) + x[right] * part for x in (self.variance, self.concentration))
-        return Curve(threshold, np.where(threshold < self.threshold[0], 0.0, probability), *rest)
+        rest = (x[left] * (1 - part) + x[right] * part for x in (self.cov2, self.inverse_ess))
+        return ExceedanceCurve(threshold, np.where(threshold < self.threshold[0], 0.0, probability), *rest)
 
-    def __getitem__(self, rows: Array | slice) -> "Curve":
-        return Curve(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Array | slice) -> "ExceedanceCurve":
+        return ExceedanceCurve(*(column[rows] for column in vars(self).values()))
 
     @staticmethod
-    def spliced(near: "Curve | None", far: "Curve | None") -> "Curve | None":
+    def spliced(near: "ExceedanceCurve | None", far: "ExceedanceCurve | None") -> "ExceedanceCurve | None":
         """Follow an importance-sampling curve up from 0 while many draws support it, and then a pilot's."""
         if near is None or far is None:
             return near
-        weak = near.threshold[(near.threshold > 0) & (near.variance > 0.1**2)]
+        weak = near.threshold[(near.threshold > 0) & (near.cov2 > 0.1**2)]
         near = near[near.threshold < weak.min(initial=np.inf)]
         far = far[(far.threshold > near.threshold[-1]) & (far.probability >= near.probability[-1])]
-        return Curve(*map(np.append, vars(near).values(), vars(far).values()))
+        return ExceedanceCurve(*map(np.append, vars(near).values(), vars(far).values()))
 
     @staticmethod
-    def pool(curves: Sequence["Curve"], weights: Array) -> "Curve":
+    def pool(curves: Sequence["ExceedanceCurve"], weights: Array) -> "ExceedanceCurve":
         """Average independent curves with weights that sum to one."""
         grid = np.unique(np.concatenate([curve.threshold for curve in curves]))
         parts = [curve.at(grid) for curve in curves]
         shares = weights[:, None] * np.array([part.probability for part in parts])
         probability = shares.sum(axis=0)
         shares /= np.where(probability > 0, probability, 1)
-        variance = (shares**2 * [part.variance for part in parts]).sum(axis=0)
-        concentration = (shares**2 * [part.concentration for part in parts]).sum(axis=0)
+        cov2 = (shares**2 * [part.cov2 for part in parts]).sum(axis=0)
+        inverse_ess = (shares**2 * [part.inverse_ess for part in parts]).sum(axis=0)
         keep = (grid == 0) | (len(grid) <= MOST_POINTS) | (not probability.any())
         if not keep.all():
             keep[np.minimum(np.searchsorted(probability, _levels(probability)), len(grid) - 1)] = True
             steps = np.flatnonzero(grid[:-1] == np.nextafter(grid[1:], -np.inf))
             steps = steps[probability[steps] < 0.9 * probability[steps + 1]]
             keep[steps] = keep[steps + 1] = True
-        return Curve(grid, probability, variance, concentration)[keep]
+        return ExceedanceCurve(grid, probability, cov2, inverse_ess)[keep]
 
 
 def _levels(total: Array) -> Array:

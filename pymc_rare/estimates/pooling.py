@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_rare.estimates.exceedance import Curve
+from pymc_rare.estimates.exceedance import ExceedanceCurve
 from pymc_rare.estimates.run import LARGEST_WEIGHTS, Failures, Run
-from pymc_rare.estimates.states import Witnesses
-from pymc_rare.estimates.uncertainty import from_concentration
+from pymc_rare.estimates.states import WeightedStates
+from pymc_rare.estimates.uncertainty import cov2_of_mean
 from pymc_rare.problem.population import Population
 
 
@@ -21,24 +21,24 @@ def pool(runs: Sequence[Run]) -> Run:
     shares = weights * [run.probability for run in runs]
     probability = min(float(shares.sum()), 1.0)
     shares /= probability or 1.0
-    concentration = float(shares**2 @ [run.concentration for run in runs])
+    inverse_ess = float(shares**2 @ [run.inverse_ess for run in runs])
     independent = all(run.independent for run in runs)
-    variance = float(shares**2 @ [run.variance for run in runs])
+    cov2 = float(shares**2 @ [run.cov2 for run in runs])
     curves = [(run.curve, run.size) for run in runs if run.curve is not None]
     sizes = np.array([size for _, size in curves], dtype=float)
-    largest = [run.largest for run in runs if run.largest is not None]
+    largest_weights = [run.largest_weights for run in runs if run.largest_weights is not None]
     firsts = np.cumsum([0, *(run.roots for run in runs)])
     seen = [
-        replace(run.witnesses, weight=run.witnesses.weight * weight, root=run.witnesses.root + first)
+        replace(run.state_sample, weight=run.state_sample.weight * weight, root=run.state_sample.root + first)
         for run, weight, first in zip(runs, weights, firsts, strict=False)
-        if run.witnesses is not None
+        if run.state_sample is not None
     ]
     return Run(
-        witnesses=Witnesses.join(seen) if seen else None,
-        largest=np.sort(np.concatenate(largest))[-LARGEST_WEIGHTS:] if largest else None,
+        state_sample=WeightedStates.join(seen) if seen else None,
+        largest_weights=np.sort(np.concatenate(largest_weights))[-LARGEST_WEIGHTS:] if largest_weights else None,
         probability=probability,
-        variance=from_concentration(concentration, int(size)) if independent else variance,
-        concentration=concentration,
+        cov2=cov2_of_mean(inverse_ess, int(size)) if independent else cov2,
+        inverse_ess=inverse_ess,
         bound=max(run.bound for run in runs),
         size=size,
         roots=sum(run.roots for run in runs),
@@ -47,7 +47,7 @@ def pool(runs: Sequence[Run]) -> Run:
         stop=next((run.stop for run in runs if run.stop), ""),
         notes=tuple(dict.fromkeys(note for run in runs for note in run.notes)),
         levels=max(runs, key=lambda run: run.size).levels,
-        curve=Curve.pool([curve for curve, _ in curves], sizes / sizes.sum()) if curves else None,
+        curve=ExceedanceCurve.pool([curve for curve, _ in curves], sizes / sizes.sum()) if curves else None,
     )
 
 

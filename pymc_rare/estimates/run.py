@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array, resample
-from pymc_rare.estimates.exceedance import Curve
-from pymc_rare.estimates.states import Witnesses
+from pymc_rare.estimates.exceedance import ExceedanceCurve
+from pymc_rare.estimates.states import WeightedStates
 from pymc_rare.estimates.uncertainty import binomial_interval, log_interval
 from pymc_rare.problem.population import Population
 from pymc_rare.tags import saved
@@ -47,8 +47,8 @@ class Run:
     """An estimate of the failure probability."""
 
     probability: float
-    variance: float  #: The squared coefficient of variation.
-    concentration: float  #: One over the effective number of lineages.
+    cov2: float  #: The squared coefficient of variation.
+    inverse_ess: float  #: One over the effective number of lineages.
     bound: float  #: What the probability is probably below, if no failure was reached.
     size: float  #: The effort that was planned, by which runs are weighted.
     roots: int = 0  #: How many labels its lineages use.
@@ -57,23 +57,23 @@ class Run:
     stop: str = ""  #: Why it ended early, if it did.
     notes: tuple[str, ...] = ()
     levels: tuple[Level, ...] = ()
-    curve: Curve | None = None
+    curve: ExceedanceCurve | None = None
     failures: Failures | None = None
-    witnesses: Witnesses | None = None
-    largest: Array | None = None  #: The largest importance weights, rising.
-    exact: tuple[float, float] | None = None  #: The interval, if the method has its own.
+    state_sample: WeightedStates | None = None
+    largest_weights: Array | None = None  #: The largest importance weights, rising.
+    exact_interval: tuple[float, float] | None = None  #: The interval, if the method has its own.
 
     @property
     def cov(self) -> float:
-        return float(np.sqrt(self.variance)) if self.probability > 0 else np.inf
+        return float(np.sqrt(self.cov2)) if self.probability > 0 else np.inf
 
     @property
     def interval(self) -> tuple[float, float]:
-        if self.exact is not None:
-            return self.exact
+        if self.exact_interval is not None:
+            return self.exact_interval
         if self.binomial:
             return binomial_interval(round(self.probability * self.size), self.size)
         if self.probability == 0:
             return 0.0, self.bound
-        lower, upper = log_interval(self.probability, self.variance, self.concentration)
+        lower, upper = log_interval(self.probability, self.cov2, self.inverse_ess)
         return float(lower), float(upper)

@@ -31,14 +31,14 @@ def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Ar
 
 @saved("weighted_states")
 @dataclass(frozen=True)
-class Witnesses:
+class WeightedStates:
     states: Array  #: A column per discrete column of the problem.
     margin: Array
     weight: Array  #: The probability that each stands for.
     root: Array
 
     @staticmethod
-    def join(parts: Sequence["Witnesses"]) -> "Witnesses":
-        whole = Witnesses(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    def join(parts: Sequence["WeightedStates"]) -> "WeightedStates":
+        whole = WeightedStates(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
         rows, weight = representatives(whole.margin, whole.weight, most_rows(whole.states.shape[1]))
-        return Witnesses(whole.states[rows], whole.margin[rows], weight, whole.root[rows])
+        return WeightedStates(whole.states[rows], whole.margin[rows], weight, whole.root[rows])

@@ -19,21 +19,21 @@ def lineage_error(root: Array, weight: Array | None, start: Array | int) -> tupl
     """Return cov² and Σc² of weighted particles, given the roots' starting shares or just their number."""
     shares = np.bincount(root, weight, minlength=0 if isinstance(start, int) else len(start))
     shares = shares / shares.sum()
-    concentration = float(shares @ shares)
+    inverse_ess = float(shares @ shares)
     if isinstance(start, int):
-        return from_concentration(concentration, start), concentration
-    return float(((shares - start) ** 2).sum() / max(1 - start @ start, 0.1)), concentration
+        return cov2_of_mean(inverse_ess, start), inverse_ess
+    return float(((shares - start) ** 2).sum() / max(1 - start @ start, 0.1)), inverse_ess
 
 
-def from_concentration(concentration: float, roots: int) -> float:
+def cov2_of_mean(inverse_ess: float, roots: int) -> float:
     """Return cov² of a mean of independent, equal roots: Paredes et al. (2022), eq. 10."""
-    return max(0.0, (concentration - 1 / roots) * roots / max(roots - 1, 1))
+    return max(0.0, (inverse_ess - 1 / roots) * roots / max(roots - 1, 1))
 
 
-def log_interval(probability: Array | float, variance: Array | float, concentration: Array | float) -> Array:
+def log_interval(probability: Array | float, cov2: Array | float, inverse_ess: Array | float) -> Array:
     """Return the two ends of the interval, given cov² and Σc²."""
-    lineages = 1 / np.maximum(concentration, 1e-300)
-    width = special.stdtrit(np.maximum(lineages - 1, 1), 1 - _TAIL) * np.sqrt(variance)
+    lineages = 1 / np.maximum(inverse_ess, 1e-300)
+    width = special.stdtrit(np.maximum(lineages - 1, 1), 1 - _TAIL) * np.sqrt(cov2)
     # A sample in which every particle fails shows no variance, but proves no certainty.
     lower = np.where(width > 0, np.exp(-width), _TAIL ** (1 / lineages))
     return np.array([probability * lower, np.minimum(probability * np.exp(np.minimum(width, 700)), 1.0)])
@@ -53,12 +53,20 @@ def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def pareto_shape(largest: Array) -> float:
+def bound_without_failures(mass: float, cov2: float, inverse_ess: float) -> float:
+    """Return an upper limit of the failure probability, if nothing fails in a level that has this estimate.
+
+    It is the upper end of the level's interval, times that of a binomial share with no hit among its lineages.
+    """
+    return float(log_interval(mass, cov2, inverse_ess)[1]) * binomial_interval(0, 1 / inverse_ess)[1]
+
+
+def pareto_shape(largest_weights: Array) -> float:
     """Estimate the shape k of a generalised Pareto tail from rising weights (Zhang and Stephens, 2009).
 
     The weights have no variance if k > 0.5, and their mean is unreliable if k > 0.7 (Vehtari et al., 2024).
     """
-    x = (largest[1:] - largest[0]) / largest[-1] if len(largest) else largest
+    x = (largest_weights[1:] - largest_weights[0]) / largest_weights[-1] if len(largest_weights) else largest_weights
     if len(x) < 15 or x[len(x) // 4] <= 0:
         return np.nan
     grid = 30 + int(np.sqrt(len(x)))

@@ -19,7 +19,7 @@ FLOORS = {
     "centres": 0.1,
     "corners": 0.1,
     "cuts": 0.1,
-    "kindred": 0.25,
+    "similar": 0.25,
     "earlier": 0.02,
 }
 MOST_COMPONENTS = 16
@@ -31,7 +31,7 @@ class Trial:
     """What a fresh batch showed of a proposal."""
 
     probability: float
-    variance: float  #: Of one draw's contribution, relative to the probability.
+    cov2_per_draw: float  #: Of one draw's contribution, relative to the probability.
     effective: float
 
     @classmethod
@@ -43,18 +43,18 @@ class Trial:
         return cls(float(np.exp(log_sum(log_weight[None])[0])) / size, size / effective - 1 + size * noise, effective)
 
 
-def clipped(log_weight: Array) -> Array:
+def clipped_weights(log_weight: Array) -> Array:
     """Normalise weights after cutting the few largest down, so that no single particle decides a fit."""
     rank = max(1, min(len(log_weight), round(np.sqrt(len(log_weight)) / 4)))
     top = np.partition(log_weight, -rank)[-rank]
     return normalised(np.minimum(log_weight, top) if np.isfinite(top) else log_weight)
 
 
-def best_shares(log_ratios: Array, log_target: Array, drawn_from: Array, floors: Array) -> Array:
+def optimal_shares(log_ratios: Array, log_target: Array, log_proposal: Array, floors: Array) -> Array:
     """Return the shares of parts that minimise the second moment of the weights, as these draws estimate it."""
     top = log_ratios.max(axis=1)
     ratios = np.exp(log_ratios - top[:, None])
-    cost = normalised(2 * log_target - drawn_from - top)
+    cost = normalised(2 * log_target - log_proposal - top)
     free, spare = np.full(len(floors), 1 / len(floors)), 1 - floors.sum()
     for _ in range(30):
         density = ratios @ (floors + spare * free)
@@ -64,7 +64,7 @@ def best_shares(log_ratios: Array, log_target: Array, drawn_from: Array, floors:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(Task):
+class AdaptiveImportanceSampling(Task):
     """A task that ends with a proposal, and with the trials by which to judge it."""
 
     batch: int

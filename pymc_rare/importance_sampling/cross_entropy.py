@@ -9,9 +9,9 @@ from scipy import special
 from pymc_rare.arrays import Array, effective_size, normalised, resample
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Level
-from pymc_rare.importance_sampling.fitting import FULL_RANK, Sample
+from pymc_rare.importance_sampling.fitting import FULL_RANK, WeightedSample
 from pymc_rare.importance_sampling.mixture import Components, Mixture
-from pymc_rare.problem.base import Calibration
+from pymc_rare.problem.base import BranchScaling
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.smc.tempering import Tempering
@@ -28,14 +28,14 @@ def _cov(log_weight: Array) -> float:
 
 @saved("cross_entropy_iteration")
 @dataclass(frozen=True, kw_only=True)
-class Learning(Task):
+class CrossEntropyIteration(Task):
     """A stage is one level."""
 
     size: int
     components: int | None
     prior: float | None
     delta: float
-    calibration: Calibration | None
+    scaling: BranchScaling | None
     tempering: Tempering | None
     proposal: Mixture = field(default_factory=Mixture)
     width: float = np.inf
@@ -48,9 +48,9 @@ class Learning(Task):
     def advance(self, context: Context) -> Self:
         if self.tempering and not self.tempering.done:
             return replace(self, tempering=self.tempering.advance(context))
-        frame = self.tempering.frame if self.tempering else None
+        whitening = self.tempering.whitening if self.tempering else None
         # Tables over states cannot follow a score that varies within a state.
-        target = Target(context, frame, self.calibration, plain=len(context.problem.cells) > 0)
+        target = Target(context, whitening, self.scaling, margin_only=len(context.problem.marginals) > 0)
         if target.room < 2 * self.size or len(self.levels) >= MOST_LEVELS:
             note = "Cross-entropy ran out of levels or calls before its proposal fitted the failures. Allow more calls."
             return replace(self, done=True, notes=(note,))
@@ -83,31 +83,32 @@ class Learning(Task):
         return float(np.exp(high))
 
     def _fitted(self, target: Target, drawn: Population, weight: Array) -> Mixture:
-        cells, rng = target.cells, target.rng
-        columns, gradients = np.setdiff1d(np.arange(target.problem.dim), cells.columns), None
+        marginals, rng = target.marginals, target.rng
+        columns, gradients = np.setdiff1d(np.arange(target.problem.dim), marginals.columns), None
         if len(columns) > FULL_RANK and target.problem.differentiable and target.room > 2 * self.size:
             gradients = target.gradient(drawn.u[resample(weight, min(12, self.size // 3), rng)], None)[1][:, columns]
             gradients = gradients[np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)]
         rows = weight > 1e-9 * weight.max()
-        sample = Sample.of(drawn.u[rows], weight[rows], columns, gradients, cells)
-        base, effective = cells.probabilities, sample.weight.sum()
+        sample = WeightedSample.of(drawn.u[rows], weight[rows], columns, gradients, marginals)
+        base, effective = marginals.probabilities, sample.weight.sum()
 
         def fit(count: int) -> tuple[float, Components]:
             """Return the weighted maximum a posteriori mixture, after its information criterion."""
             states = (base > 0).sum(axis=1, keepdims=True)
             # The thesis's choices, lowered where many columns would fill every draw with rare states.
-            usual = self.size * np.minimum(0.01 if self.components == 1 else 0.1 / states, 3 / max(len(cells), 1))
+            usual = self.size * np.minimum(0.01 if self.components == 1 else 0.1 / states, 3 / max(len(marginals), 1))
             extra = (usual if self.prior is None else self.prior) / count * effective / self.size * (base > 0)
 
             def posterior_mode(counts: Array) -> Array:
                 return (counts + extra) / (counts + extra).sum(axis=2, keepdims=True)
 
             tries = [
-                sample.fit(count, posterior_mode, base, 10, rng) for _ in range(2 if count > 1 and len(cells) else 1)
+                sample.fit(count, posterior_mode, base, 10, rng)
+                for _ in range(2 if count > 1 and len(marginals) else 1)
             ]
             found, likelihood = max(tries, key=lambda pair: pair[1])
             # Tables are penalised as in the thesis, for which the weights sum to the number of draws.
-            scale = self.size / effective if len(cells) else 1.0
+            scale = self.size / effective if len(marginals) else 1.0
             return len(found.weights) * sample.parameters() * np.log(
                 scale * effective + 1
             ) - 2 * scale * likelihood, found

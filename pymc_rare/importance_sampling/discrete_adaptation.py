@@ -14,14 +14,21 @@ from scipy import sparse, special
 
 from pymc_rare.arrays import Array, effective_size, log_sum
 from pymc_rare.engine.blocks import block_size
-from pymc_rare.importance_sampling.adaptive import FLOORS, MOST_COMPONENTS, Fit, Trial, best_shares, clipped
-from pymc_rare.importance_sampling.estimator import drawn
-from pymc_rare.importance_sampling.fitting import Sample
-from pymc_rare.importance_sampling.margin_surrogate import Surrogate
+from pymc_rare.importance_sampling.adaptive import (
+    FLOORS,
+    MOST_COMPONENTS,
+    AdaptiveImportanceSampling,
+    Trial,
+    clipped_weights,
+    optimal_shares,
+)
+from pymc_rare.importance_sampling.estimator import draw_proposal
+from pymc_rare.importance_sampling.fitting import WeightedSample
+from pymc_rare.importance_sampling.margin_surrogate import MarginSurrogate
 from pymc_rare.importance_sampling.mixture import Components, Mixture, one_hot
-from pymc_rare.importance_sampling.pmfs import inflated, sparse_tables
+from pymc_rare.importance_sampling.pmfs import fit_modes, inflated
 from pymc_rare.importance_sampling.screening import Screen
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
 
@@ -34,9 +41,9 @@ EARLIER = 3
 FIRST_SCREENED, GRADED = 2, 20
 
 
-def _flattened(tables: Array, power: float) -> Array:
-    tables = tables**power
-    return tables / tables.sum(axis=-1, keepdims=True)
+def _flattened(pmfs: Array, power: float) -> Array:
+    pmfs = pmfs**power
+    return pmfs / pmfs.sum(axis=-1, keepdims=True)
 
 
 def _flattening(base: Array) -> float:
@@ -45,26 +52,28 @@ def _flattening(base: Array) -> float:
     return next(power for power in powers if special.rel_entr(base, _flattened(base, power)).sum() < DEFENCE)
 
 
-def density(marks: sparse.csr_array, cells: Cells, mixture: Mixture, screen: Screen | None) -> Array:
+def density(
+    indicators: sparse.csr_array, marginals: CategoricalMarginals, mixture: Mixture, screen: Screen | None
+) -> Array:
     """Return the log density of a rung's draws over the prior's."""
-    log_ratio = mixture.state_log_ratio(marks, cells)
-    return log_ratio if screen is None else screen.log_ratio(marks, log_ratio, cells)
+    log_ratio = mixture.state_log_ratio(indicators, marginals)
+    return log_ratio if screen is None else screen.log_ratio(indicators, log_ratio, marginals)
 
 
 @saved("discrete_adaptation")
 @dataclass(frozen=True, kw_only=True)
-class Ladder(Fit):
+class DiscreteAdaptation(AdaptiveImportanceSampling):
     """A stage is one rung. Rounds count only once the fit is to failures alone."""
 
     cuts: Components | None = None
-    kindred: Components | None = None
+    similar_cut_sets: Components | None = None
     listed: bool = False  #: Whether the cut sets are nearly all there are, which leaves nothing to climb.
     states: Array | None = None
     margin: Array = field(default_factory=lambda: np.zeros(0))
-    drawn_from: Array = field(default_factory=lambda: np.zeros(0))  #: The log density of all batches together.
+    log_proposal: Array = field(default_factory=lambda: np.zeros(0))  #: The log density of all batches together.
     earlier: tuple[Components, ...] = ()
     width: float = np.inf
-    idle: int = 0  #: Rungs on which the margin offered nothing to follow.
+    flat_levels: int = 0  #: Rungs on which the margin offered nothing to follow.
     screens: dict[str, Screen] = field(default_factory=dict)  #: By rung.
     cut_probability: float = np.inf  #: The sum over the known cut sets.
 
@@ -72,10 +81,10 @@ class Ladder(Fit):
         return f"rung {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
 
     def advance(self, context: Context) -> Self:
-        target, cells = Target(context, plain=True), context.problem.cells
-        size = min(self.batch, 4 * block_size(len(cells)))
-        last = not self.rounds or target.room < size / 2 or self.idle > 3
-        state, parts = self._fitted(cells, context.rng, last)
+        target, marginals = Target(context, margin_only=True), context.problem.marginals
+        size = min(self.batch, 4 * block_size(len(marginals)))
+        last = not self.rounds or target.room < size / 2 or self.flat_levels > 3
+        state, parts = self._fitted(marginals, context.rng, last)
         proposal = self.mixed(parts)
         screen = self._screen(context, proposal)
         if screen is None:
@@ -84,42 +93,50 @@ class Ladder(Fit):
             chosen, state = proposal, replace(state, screen=screen)
         if last:
             return replace(state, proposal=chosen, done=True, states=None, history=(), earlier=(), screens={})
-        u, log_ratio = drawn(target, chosen, screen, min(size, target.room))
+        u, log_ratio = draw_proposal(target, chosen, screen, min(size, target.room))
         margin = np.maximum(target.evaluate(u, np.arange(len(u))).margin, 0)
-        return state._tried(cells, list(parts), proposal, cells.states(u), margin, log_ratio)
+        return state._tried(marginals, list(parts), proposal, marginals.states(u), margin, log_ratio)
 
     def _screen(self, context: Context, proposal: Mixture) -> Screen | None:
         """Screen the draws if calls are dearer than a surrogate, and the margin has enough values to fit one."""
-        cells, worth = context.problem.cells, context.problem.costly and not self.listed
+        marginals, worthwhile = context.problem.marginals, context.problem.costly and not self.listed
         if (
-            not worth
+            not worthwhile
             or self.states is None
             or len(self.history) < FIRST_SCREENED
             or len(np.unique(self.margin)) < GRADED
         ):
             return None
         start = self.screen.surrogate if self.screen else None
-        surrogate = Surrogate.fit(one_hot(self.states, cells), self.margin, -self.drawn_from, start, context.rng)
-        return Screen.of(proposal, surrogate, cells, context.rng)
+        surrogate = MarginSurrogate.fit(
+            one_hot(self.states, marginals), self.margin, -self.log_proposal, start, context.rng
+        )
+        return Screen.of(proposal, surrogate, marginals, context.rng)
 
     def _tried(
-        self, cells: Cells, names: list[str], proposal: Mixture, states: Array, margin: Array, own: Array
+        self,
+        marginals: CategoricalMarginals,
+        names: list[str],
+        proposal: Mixture,
+        states: Array,
+        margin: Array,
+        own: Array,
     ) -> Self:
-        marks, size = one_hot(states, cells), len(states)
+        indicators, size = one_hot(states, marginals), len(states)
         others = [
-            density(marks, cells, mixture, self.screens.get(str(rung))) + np.log(count)
-            for rung, (mixture, count) in enumerate(self.history)
+            density(indicators, marginals, mixture, self.screens.get(str(level))) + np.log(count)
+            for level, (mixture, count) in enumerate(self.history)
         ]
-        drawn_from = log_sum(np.column_stack([own + np.log(size), *others]))
+        log_proposal = log_sum(np.column_stack([own + np.log(size), *others]))
         if self.states is not None:
-            latest = density(one_hot(self.states, cells), cells, proposal, self.screen) + np.log(size)
-            before = np.logaddexp(self.drawn_from, latest)
-            states, drawn_from = np.concatenate([self.states, states]), np.append(before, drawn_from)
+            latest = density(one_hot(self.states, marginals), marginals, proposal, self.screen) + np.log(size)
+            before = np.logaddexp(self.log_proposal, latest)
+            states, log_proposal = np.concatenate([self.states, states]), np.append(before, log_proposal)
         state = replace(
             self,
             states=states,
             margin=np.append(self.margin, margin),
-            drawn_from=drawn_from,
+            log_proposal=log_proposal,
             history=(*self.history, (proposal, size)),
             screens=self.screens | ({str(len(self.history)): self.screen} if self.screen else {}),
             trials=(*self.trials, Trial.of(-own[margin == 0], size)),
@@ -128,8 +145,8 @@ class Ladder(Fit):
         if self.width > 0 or not (margin == 0).any():
             return state
         floors = np.array([FLOORS[name.split()[0]] * self._relevance(name) for name in names])
-        ratios = proposal.state_log_ratios(marks[np.flatnonzero(margin == 0)], cells)
-        shares = best_shares(ratios, np.zeros(1), own[margin == 0], floors)
+        ratios = proposal.state_log_ratios(indicators[np.flatnonzero(margin == 0)], marginals)
+        shares = optimal_shares(ratios, np.zeros(1), own[margin == 0], floors)
         return replace(
             state,
             shares={name: (0.5 * (s + old)) for name, s, old in zip(names, shares, proposal.shares, strict=True)},
@@ -138,7 +155,7 @@ class Ladder(Fit):
     def _relevance(self, name: str) -> float:
         """Return the factor on a part's share: less than 1 for cut sets that hold little of what the trials find."""
         found = self.trials[-1].probability if self.trials else 0.0
-        if name not in ("cuts", "kindred") or self.listed or not found:
+        if name not in ("cuts", "similar") or self.listed or not found:
             return 1.0
         return float(np.clip(5 * self.cut_probability / found, 0.2, 1))
 
@@ -149,7 +166,7 @@ class Ladder(Fit):
             "wide": 0.4,
             "broad": 0.05,
             "earlier": 0.04,
-            "kindred": 0.3,
+            "similar": 0.3,
             "cuts": 0.8 if self.listed else 0.1,
         }
         shares = np.array([self.shares.get(name, usual[name.split()[0]] * self._relevance(name)) for name in parts])
@@ -159,30 +176,31 @@ class Ladder(Fit):
         """Return the least width that leaves enough effective draws, with the weights at that width."""
         wanted, failed = min(ELITE_SHARE * self.batch, len(self.margin) / 4), self.margin == 0
         finite = self.margin[np.isfinite(self.margin)]
-        if failed.any() and (self.listed or effective_size(clipped(-self.drawn_from[failed])) >= wanted):
-            return 0.0, np.where(failed, -self.drawn_from, -np.inf)
+        if failed.any() and (self.listed or effective_size(clipped_weights(-self.log_proposal[failed])) >= wanted):
+            return 0.0, np.where(failed, -self.log_proposal, -np.inf)
         if len(finite) and (spread := np.quantile(finite, 0.9) - finite.min()):
             for width in spread * np.geomspace(1e-3, 10, 50):
-                log_weight = -self.margin / width - self.drawn_from
-                if effective_size(clipped(log_weight[log_weight > log_weight.max() - 12])) >= wanted:
+                log_weight = -self.margin / width - self.log_proposal
+                if effective_size(clipped_weights(log_weight[log_weight > log_weight.max() - 12])) >= wanted:
                     return float(width), log_weight
-        return np.inf, -self.drawn_from
+        return np.inf, -self.log_proposal
 
-    def _fitted(self, cells: Cells, rng: np.random.Generator, last: bool) -> tuple[Self, dict[str, Components]]:
-        base, state = cells.probabilities, self
-        parts = {"broad": Components(cells=cells, tables=inflated(base[None], cells, 1.5))}
+    def _fitted(
+        self, marginals: CategoricalMarginals, rng: np.random.Generator, last: bool
+    ) -> tuple[Self, dict[str, Components]]:
+        base, state = marginals.probabilities, self
+        parts = {"broad": Components(marginals=marginals, pmfs=inflated(base[None], marginals, 1.5))}
         if self.states is not None:
             width, log_weight = self._weights()
             rows = np.flatnonzero(log_weight > log_weight.max() - 12)
-            marks = one_hot(self.states[rows], cells)
-            sample = Sample.of_states(marks, clipped(log_weight[rows]), cells)
+            indicators = one_hot(self.states[rows], marginals)
+            sample = WeightedSample.of_states(indicators, clipped_weights(log_weight[rows]), marginals)
             count = int(np.clip(sample.weight.sum() / PER_COMPONENT, 2, 2 * MOST_COMPONENTS))
-            fitted, single = (sample.fit(k, lambda c: sparse_tables(c, base), base, 6, rng)[0] for k in (count, 1))
-            assert fitted.tables is not None and single.tables is not None
-            # The defence: each mode with the other modes' states a little likelier, and one product over all modes.
-            tables = np.concatenate([(1 - BLUR) * fitted.tables + BLUR * single.tables, single.tables])
+            fitted, blurred, single = fit_modes(sample, count, BLUR, rng)
+            # The defensive part: each mode with the other modes' states a little likelier, and one product over all.
+            pmfs = np.concatenate([blurred, single])
             even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
-            wide = replace(fitted, weights=np.append(0.5 * even, 0.5), tables=_flattened(tables, _flattening(base)))
+            wide = replace(fitted, weights=np.append(0.5 * even, 0.5), pmfs=_flattened(pmfs, _flattening(base)))
             parts |= {"fitted": fitted, "wide": wide}
             if last or width == 0:
                 parts |= {f"earlier {i}": part for i, part in enumerate(self.earlier[::-1][:EARLIER])}
@@ -190,9 +208,9 @@ class Ladder(Fit):
                 width > 0 and np.median(self.margin[-self.history[-1][1] :]) == self.margin[: self.history[0][1]].max()
             )
             earlier = (*self.earlier, wide) if width > 0 else self.earlier
-            state = replace(self, width=width, earlier=earlier, idle=self.idle + int(stuck))
-        if self.cuts is not None and (self.listed or last or state.idle or state.width == 0):
-            if self.kindred is not None:
-                parts["kindred"] = self.kindred
+            state = replace(self, width=width, earlier=earlier, flat_levels=self.flat_levels + int(stuck))
+        if self.cuts is not None and (self.listed or last or state.flat_levels or state.width == 0):
+            if self.similar_cut_sets is not None:
+                parts["similar"] = self.similar_cut_sets
             parts["cuts"] = self.cuts
         return state, parts

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_rare.arrays import Array
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: Thresholds are sought on this grid, and need this log likelihood ratio in their favour.
 GRID, EVIDENCE = np.arange(0, 10, 0.02), 5
@@ -33,9 +33,9 @@ def _thresholds(x: Array, weight: Array) -> Array:
     return np.where(np.isfinite(found) | (len(far) < ALIKE), found, np.median(far) if len(far) else np.inf)
 
 
-def with_thresholds(cells: Cells, columns: Array, u: Array, weight: Array) -> Cells:
+def discretised(marginals: CategoricalMarginals, columns: Array, u: Array, weight: Array) -> CategoricalMarginals:
     """Add those continuous columns in whose tails the particles gather. The weights sum to what they are worth."""
     steps = np.column_stack([-_thresholds(-u[:, columns], weight), _thresholds(u[:, columns], weight)])
     cut = np.isfinite(steps).any(axis=1)
     steps = np.sort(np.where(np.isfinite(steps), steps, np.inf), axis=1)
-    return Cells.stack([cells.columns, columns[cut]], [cells.steps, steps[cut]])
+    return CategoricalMarginals.stack([marginals.columns, columns[cut]], [marginals.steps, steps[cut]])

@@ -6,17 +6,17 @@ from typing import Self
 import numpy as np
 
 from pymc_rare.arrays import Array, log_sum
-from pymc_rare.engine.task import Sized
+from pymc_rare.engine.task import Estimator
 from pymc_rare.estimates.run import Run
-from pymc_rare.estimates.weighted import weighed
+from pymc_rare.estimates.weighted import weighted_estimate
 from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.importance_sampling.screening import Screen
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 
-def normaliser(target: Target, size: int) -> tuple[float, float]:
+def log_normalising_constant(target: Target, size: int) -> tuple[float, float]:
     """Return the log of the mean weight of the data under the frame, and that mean's cov². This makes no calls."""
     if not target.weighted:
         return 0.0, 0.0
@@ -29,25 +29,25 @@ def normaliser(target: Target, size: int) -> tuple[float, float]:
     return float(total - np.log(size)), float(np.exp(2 * (log_weight - total)).sum() - 1 / size)
 
 
-def drawn(target: Target, proposal: Mixture, screen: Screen | None, size: int) -> tuple[Array, Array]:
+def draw_proposal(target: Target, proposal: Mixture, screen: Screen | None, size: int) -> tuple[Array, Array]:
     """Return draws, with their log density over the standard normal's."""
     if screen is None:
         u = proposal.draw(size, target.problem.dim, target.rng)
         return u, proposal.log_ratio(u)
-    cells = target.cells
-    states, log_ratio = screen.draw(proposal, cells, size, target.rng)
+    marginals = target.marginals
+    states, log_ratio = screen.draw(proposal, marginals, size, target.rng)
     u = np.empty(states.shape)
-    u[:, cells.columns] = cells.latents(states, target.rng)
+    u[:, marginals.columns] = marginals.latents(states, target.rng)
     return u, log_ratio
 
 
 @saved("importance_sampling")
 @dataclass(frozen=True, kw_only=True)
-class Weighing(Sized):
+class ImportanceSampling(Estimator):
     """One block of importance sampling. Given its proposal it is unbiased; with data it is a ratio of two such."""
 
     proposal: Mixture
-    frame: Frame | None = None
+    whitening: Whitening | None = None
     screen: Screen | None = None
     run: Run | None = None
 
@@ -55,21 +55,21 @@ class Weighing(Sized):
         return "weighing", self.run.probability if self.run else np.nan
 
     def advance(self, context: Context) -> Self:
-        target, first_call = Target(context, self.frame, plain=True), context.ledger.calls
+        target, first_call = Target(context, self.whitening, margin_only=True), context.ledger.calls
         if not (size := min(self.size, target.room)):
             return replace(self, done=True)
-        u, log_ratio = drawn(target, self.proposal, self.screen, size)
+        u, log_ratio = draw_proposal(target, self.proposal, self.screen, size)
         particles = target.evaluate(u, np.arange(size))
-        log_mean, variance = normaliser(target, max(size, 1000))
+        log_mean, cov2 = log_normalising_constant(target, max(size, 1000))
         weight = np.exp(np.minimum(particles.log_weight - log_ratio - log_mean, 700))
-        run = weighed(
+        run = weighted_estimate(
             context.problem,
-            replace(particles, u=target.outward(particles.u)),
+            replace(particles, u=target.unwhiten(particles.u)),
             weight,
             context.ledger.calls - first_call,
         )
         if target.weighted:
-            run = replace(run, variance=run.variance + variance, independent=False)
+            run = replace(run, cov2=run.cov2 + cov2, independent=False)
         return replace(self, run=run, done=True)
 
     def outcome(self) -> Run | None:

@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import svds
 
 from pymc_rare.arrays import Array, effective_size, half_square, log_sum
-from pymc_rare.importance_sampling.mixture import Components, gaussian_log_ratios, one_hot, table_log_ratios, take
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.importance_sampling.mixture import Components, gaussian_log_ratios, one_hot, pmf_log_ratios, take
+from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: From each component's weighted counts of states, on the scale of the effective sample size, to its table.
-TableRule = Callable[[Array], Array]
+PmfRule = Callable[[Array], Array]
 #: Up to this many continuous columns are fitted whole; of more, a subspace of at most this many directions.
 FULL_RANK = 10
 #: No direction of a fitted Gaussian is narrower than this.
@@ -32,7 +32,7 @@ def _extended(basis: Array, rows: Array, noise: float) -> Array:
     return np.linalg.qr(np.column_stack([basis, directions.T]))[0]
 
 
-def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None, worth: float) -> Array:
+def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None, ess: float) -> Array:
     """Return orthonormal directions in which failure differs from the prior.
 
     They come from the gradients if there are any, and from as much of the particles' mean as stands out from noise.
@@ -48,7 +48,7 @@ def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | 
         _, strength, directions = np.linalg.svd(unit, full_matrices=False)
         basis = directions[: min(FULL_RANK - 1, int((strength > 0.03 * strength[0]).sum()))].T
     if centres is not None:
-        basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim / worth)) ** 2)
+        basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim / ess)) ** 2)
         # A short chain's mean is little better than one draw, so these serve only for modes that the weights lost.
         basis = _extended(basis, centres, 1.3 * (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
     # Columns that stand out alone are kept alone: in many dimensions the rest of the mean is mostly noise.
@@ -65,7 +65,7 @@ def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | 
 
 
 @dataclass(frozen=True)
-class Sample:
+class WeightedSample:
     """Weighted particles, as the coordinates that a mixture is fitted to."""
 
     weight: Array  #: Sums to the effective sample size.
@@ -73,8 +73,8 @@ class Sample:
     basis: Array | None
     z: Array
     rest: float
-    cells: Cells
-    marks: sparse.csr_array
+    marginals: CategoricalMarginals
+    indicators: sparse.csr_array
 
     @classmethod
     def of(
@@ -83,10 +83,10 @@ class Sample:
         weight: Array,
         columns: Array,
         gradients: Array | None,
-        cells: Cells,
+        marginals: CategoricalMarginals,
         effective: float = 0,
         centres: Array | None = None,
-    ) -> "Sample":
+    ) -> "WeightedSample":
         weight, basis, z, rest = weight / weight.sum(), None, np.zeros((len(u), 0)), 1.0
         effective = effective or effective_size(weight)
         if len(columns):
@@ -95,33 +95,37 @@ class Sample:
             if outside := len(columns) - z.shape[1]:
                 variance = 2 * weight @ (half_square(x) - half_square(z)) / outside
                 rest = np.sqrt(variance) if (variance - 1) ** 2 * outside * effective > 2 * 9 else 1.0
-        return cls(weight * effective, columns, basis, z, float(rest), cells, one_hot(cells.states(u), cells))
+        return cls(
+            weight * effective, columns, basis, z, float(rest), marginals, one_hot(marginals.states(u), marginals)
+        )
 
     @classmethod
-    def of_states(cls, marks: sparse.csr_array, weight: Array, cells: Cells) -> "Sample":
+    def of_states(
+        cls, indicators: sparse.csr_array, weight: Array, marginals: CategoricalMarginals
+    ) -> "WeightedSample":
         weight = weight / weight.sum() * effective_size(weight)
-        return cls(weight, np.zeros(0, int), None, np.zeros((len(weight), 0)), 1.0, cells, marks)
+        return cls(weight, np.zeros(0, int), None, np.zeros((len(weight), 0)), 1.0, marginals, indicators)
 
     def counts(self, share: Array) -> Array:
         """Return the weighted counts of every state, given each particle's weight in each component."""
-        counts = (self.marks.T @ share).T.reshape(share.shape[1], *self.cells.probabilities.shape)
+        counts = (self.indicators.T @ share).T.reshape(share.shape[1], *self.marginals.probabilities.shape)
         usual = share.sum(axis=0)[:, None] - counts.sum(axis=2)
-        counts[:, np.arange(len(self.cells)), self.cells.likeliest] = np.maximum(usual, 0)
+        counts[:, np.arange(len(self.marginals)), self.marginals.likeliest] = np.maximum(usual, 0)
         return counts
 
     def _first_shares(self, count: int, base: Array, rng: np.random.Generator) -> Array:
         """Assign particles to centres that are far apart, as k-means++ does."""
         points = self.z
-        if len(self.cells):
+        if len(self.marginals):
             # Only states that failure makes commoner can tell its modes apart.
             seen = self.counts(self.weight[:, None])[0].ravel()
             expected = base.ravel() * self.weight.sum()
             excess = np.log(np.maximum(seen, 1e-300) / np.maximum(expected, 1e-300)) * (
                 seen > expected + 2 * np.sqrt(expected)
             )
-            telling = np.flatnonzero(excess * self.marks.sum(axis=0) > 0)
+            telling = np.flatnonzero(excess * self.indicators.sum(axis=0) > 0)
             points = np.column_stack(
-                [points, self.marks[:, telling].toarray() * np.sqrt(np.minimum(excess[telling], 4))]
+                [points, self.indicators[:, telling].toarray() * np.sqrt(np.minimum(excess[telling], 4))]
             )
         distances: list[Array] = []
         chance = np.sqrt(self.weight)
@@ -133,11 +137,11 @@ class Sample:
         return np.eye(len(distances))[np.argmin(distances, axis=0)]
 
     def fit(
-        self, count: int, rule: TableRule, base: Array, rounds: int, rng: np.random.Generator
+        self, count: int, rule: PmfRule, base: Array, rounds: int, rng: np.random.Generator
     ) -> tuple[Components, float]:
         """Return a mixture of at most ``count`` components, and its weighted log likelihood over the prior's."""
         share, rank = self._first_shares(count, base, rng), self.z.shape[1]
-        means = factors = tables = None
+        means = factors = pmfs = None
         outer = (self.z[:, :, None] * self.z[:, None, :]).reshape(len(self.z), rank * rank)
         for _ in range(rounds if share.shape[1] > 1 else 1):
             share = share * self.weight[:, None]
@@ -153,15 +157,15 @@ class Sample:
                 covariance = (scatter + rank * np.eye(rank)) / (mass + rank)[:, None, None]
                 factors = np.linalg.cholesky(covariance + NARROWEST**2 * np.eye(rank))
                 terms += gaussian_log_ratios(self.z, means, factors)
-            if len(self.cells):
-                tables = rule(self.counts(share))
-                terms += table_log_ratios(self.marks, tables, self.cells)
+            if len(self.marginals):
+                pmfs = rule(self.counts(share))
+                terms += pmf_log_ratios(self.indicators, pmfs, self.marginals)
             total = log_sum(terms)
             share = np.exp(terms - total[:, None])
-        found = Components(mass / mass.sum(), self.columns, self.basis, means, factors, self.rest, self.cells, tables)
+        found = Components(mass / mass.sum(), self.columns, self.basis, means, factors, self.rest, self.marginals, pmfs)
         return found, float(self.weight @ total)
 
     def parameters(self) -> int:
         """Return the free parameters of one component."""
         rank = self.z.shape[1]
-        return 1 + rank * (rank + 3) // 2 + int((self.cells.probabilities > 0).sum()) - len(self.cells)
+        return 1 + rank * (rank + 3) // 2 + int((self.marginals.probabilities > 0).sum()) - len(self.marginals)

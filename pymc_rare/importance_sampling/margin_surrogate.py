@@ -32,16 +32,21 @@ def _least(values: Array) -> tuple[Array, Array]:
 
 @saved("margin_surrogate")
 @dataclass(frozen=True)
-class Surrogate:
+class MarginSurrogate:
     effects: Array  #: A row per column of the marks, and a column per piece.
     offsets: Array
 
-    def __call__(self, marks: sparse.csr_array) -> Array:
-        return _least(marks @ self.effects + self.offsets)[0]
+    def __call__(self, indicators: sparse.csr_array) -> Array:
+        return _least(indicators @ self.effects + self.offsets)[0]
 
     @classmethod
     def fit(
-        cls, marks: sparse.csr_array, margin: Array, log_weight: Array, start: Self | None, rng: np.random.Generator
+        cls,
+        indicators: sparse.csr_array,
+        margin: Array,
+        log_weight: Array,
+        start: Self | None,
+        rng: np.random.Generator,
     ) -> Self:
         """Fit margins, of which a zero only says that the state failed."""
         margin = np.minimum(margin, np.quantile(margin[np.isfinite(margin)], 0.98))
@@ -50,24 +55,24 @@ class Surrogate:
         if (failed := margin == 0).any():
             emphasis[failed] += EMPHASIS * len(margin) * normalised(log_weight[failed] / 2)
         if start is None:
-            single = cls(np.zeros((marks.shape[1], 1)), margin.mean(keepdims=True))._improved(
-                marks, margin, emphasis, 40
+            single = cls(np.zeros((indicators.shape[1], 1)), margin.mean(keepdims=True))._improved(
+                indicators, margin, emphasis, 40
             )
-            effects = single.effects * (1 + 0.7 * rng.standard_normal((marks.shape[1], PIECES)))
-            start = cls(effects, single.offsets + marks.mean(axis=0) @ (single.effects - effects) + 2 * SOFTNESS)
-        return start._improved(marks, margin, emphasis, 100)
+            effects = single.effects * (1 + 0.7 * rng.standard_normal((indicators.shape[1], PIECES)))
+            start = cls(effects, single.offsets + indicators.mean(axis=0) @ (single.effects - effects) + 2 * SOFTNESS)
+        return start._improved(indicators, margin, emphasis, 100)
 
-    def _improved(self, marks: sparse.csr_array, margin: Array, emphasis: Array, steps: int) -> Self:
-        seen = np.flatnonzero(marks.sum(axis=0))
-        marks, pieces = marks[:, seen], len(self.offsets)
-        across, scale = marks.T.tocsr(), 1 / np.sqrt(marks.mean(axis=0) + 0.02)[:, None]
+    def _improved(self, indicators: sparse.csr_array, margin: Array, emphasis: Array, steps: int) -> Self:
+        seen = np.flatnonzero(indicators.sum(axis=0))
+        indicators, pieces = indicators[:, seen], len(self.offsets)
+        across, scale = indicators.T.tocsr(), 1 / np.sqrt(indicators.mean(axis=0) + 0.02)[:, None]
 
         def unpacked(x: Array) -> tuple[Array, Array]:
             return x[:-pieces].reshape(-1, pieces) * scale, x[-pieces:]
 
         def loss(x: Array) -> tuple[float, Array]:
             effects, offsets = unpacked(x)
-            value, slopes = _least(marks @ effects + offsets)
+            value, slopes = _least(indicators @ effects + offsets)
             error = np.where(margin > 0, value - margin, np.maximum(value, 0))
             size = np.hypot(error, ROBUST)
             slopes *= (ROBUST * emphasis * error / size)[:, None]

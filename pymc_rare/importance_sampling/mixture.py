@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_rare.arrays import Array, half_square, log_sum, resample
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.tags import saved
 
 
@@ -20,24 +20,32 @@ def take(u: Array, columns: Array) -> Array:
     return u if len(columns) == u.shape[1] else u[:, columns]
 
 
-def one_hot(states: Array, cells: Cells) -> sparse.csr_array:
+def one_hot(states: Array, marginals: CategoricalMarginals) -> sparse.csr_array:
     """Mark the states that differ from each column's likeliest, which in reliable systems are few."""
-    rows, columns = np.nonzero(states != cells.likeliest)
-    width = cells.probabilities.shape[1]
+    rows, columns = np.nonzero(states != marginals.likeliest)
+    width = marginals.probabilities.shape[1]
     entries = (
         np.ones(len(rows)),
         columns * width + states[rows, columns],
         np.searchsorted(rows, np.arange(len(states) + 1)),
     )
-    return sparse.csr_array(entries, shape=(len(states), len(cells) * width))
+    return sparse.csr_array(entries, shape=(len(states), len(marginals) * width))
 
 
-def table_log_ratios(marks: sparse.csr_array, tables: Array, cells: Cells) -> Array:
+def states_at(pmfs: Array, which: Array | int, uniforms: Array) -> Array:
+    """Turn uniforms, a row per particle, into states by the inverse CDFs of the components that ``which`` names."""
+    states, total = np.zeros(uniforms.shape, np.int8), np.cumsum(pmfs, axis=2)
+    for cdf in np.moveaxis(total[..., :-1] / total[..., -1:], 2, 0):
+        states += uniforms >= cdf[which]
+    return states
+
+
+def pmf_log_ratios(indicators: sparse.csr_array, pmfs: Array, marginals: CategoricalMarginals) -> Array:
     """Return, per particle and table, the log probability of the states under the table over that under the prior."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.maximum(np.where(cells.probabilities > 0, np.log(tables / cells.probabilities), 0.0), -1e4)
-    usual = ratios[:, np.arange(len(cells)), cells.likeliest]
-    return marks @ (ratios - usual[..., None]).reshape(len(tables), -1).T + usual.sum(axis=1)
+        ratios = np.maximum(np.where(marginals.probabilities > 0, np.log(pmfs / marginals.probabilities), 0.0), -1e4)
+    usual = ratios[:, np.arange(len(marginals)), marginals.likeliest]
+    return indicators @ (ratios - usual[..., None]).reshape(len(pmfs), -1).T + usual.sum(axis=1)
 
 
 def gaussian_log_ratios(z: Array, means: Array, factors: Array | None) -> Array:
@@ -61,8 +69,8 @@ class Components:
     means: Array | None = None
     factors: Array | None = None  #: Lower Cholesky factors; None for the identity.
     rest: float = 1.0  #: The standard deviation outside the subspace.
-    cells: Cells = field(default_factory=Cells)
-    tables: Array | None = None  #: By component, discrete column and state.
+    marginals: CategoricalMarginals = field(default_factory=CategoricalMarginals)
+    pmfs: Array | None = None  #: By component, discrete column and state.
 
     def log_ratio(self, u: Array) -> Array:
         """Return the log density over the standard normal's."""
@@ -75,8 +83,8 @@ class Components:
             if self.rest != 1:
                 dims = len(self.basis) - self.basis.shape[1]
                 outside = (half_square(x) - half_square(z)) * (1 - self.rest**-2) - dims * np.log(self.rest)
-        if self.tables is not None:
-            terms += table_log_ratios(one_hot(self.cells.states(u), self.cells), self.tables, self.cells)
+        if self.pmfs is not None:
+            terms += pmf_log_ratios(one_hot(self.marginals.states(u), self.marginals), self.pmfs, self.marginals)
         return log_sum(terms) + outside
 
     def widened(self, factor: float) -> "Components":
@@ -89,10 +97,14 @@ class Components:
 
     def compact(self) -> "Components":
         """Leave out the discrete columns in which every component follows the prior."""
-        if self.tables is None:
+        if self.pmfs is None:
             return self
-        differs = (np.abs(self.tables - self.cells.probabilities) > 1e-6 * self.cells.probabilities).any(axis=(0, 2))
-        return replace(self, cells=self.cells.only(differs), tables=self.tables[:, differs] if differs.any() else None)
+        differs = (np.abs(self.pmfs - self.marginals.probabilities) > 1e-6 * self.marginals.probabilities).any(
+            axis=(0, 2)
+        )
+        return replace(
+            self, marginals=self.marginals.only(differs), pmfs=self.pmfs[:, differs] if differs.any() else None
+        )
 
     def shape(self, u: Array, rng: np.random.Generator) -> None:
         """Turn standard normal rows into draws, in place."""
@@ -106,18 +118,13 @@ class Components:
             x += (new - self.rest * z) @ self.basis.T
             if x is not u:
                 u[:, self.columns] = x
-        if self.tables is not None:
-            u[:, self.cells.columns] = self.cells.latents(self.states(which, rng), rng)
+        if self.pmfs is not None:
+            u[:, self.marginals.columns] = self.marginals.latents(self.states(which, rng), rng)
 
     def states(self, which: Array, rng: np.random.Generator) -> Array:
-        """Draw the discrete columns' states from these components."""
-        assert self.tables is not None
-        chance = rng.random((len(which), len(self.cells)))
-        states = np.zeros(chance.shape, np.int8)
-        total = np.cumsum(self.tables, axis=2)
-        for bound in np.moveaxis(total[..., :-1] / total[..., -1:], 2, 0):
-            states += chance >= bound[which]
-        return states
+        """Draw the discrete columns' states, for each particle from the component that ``which`` names."""
+        assert self.pmfs is not None
+        return states_at(self.pmfs, which, rng.random((len(which), len(self.marginals))))
 
 
 @saved("mixture")
@@ -151,10 +158,10 @@ class Mixture:
         drawn = zip(self.parts, counts.tolist(), strict=True)
         return np.concatenate([part.states(resample(part.weights, n, rng), rng) for part, n in drawn if n])
 
-    def state_log_ratios(self, marks: sparse.csr_array, cells: Cells) -> Array:
+    def state_log_ratios(self, indicators: sparse.csr_array, marginals: CategoricalMarginals) -> Array:
         """Return each part's log density over the prior's. Every part must have tables for all the cells."""
-        parts = [(p.tables, p.weights) for p in self.parts if p.tables is not None]
-        return np.column_stack([log_sum(table_log_ratios(marks, tables, cells) + np.log(w)) for tables, w in parts])
+        parts = [(p.pmfs, p.weights) for p in self.parts if p.pmfs is not None]
+        return np.column_stack([log_sum(pmf_log_ratios(indicators, pmfs, marginals) + np.log(w)) for pmfs, w in parts])
 
-    def state_log_ratio(self, marks: sparse.csr_array, cells: Cells) -> Array:
-        return log_sum(self.state_log_ratios(marks, cells) + np.log(self.shares))
+    def state_log_ratio(self, indicators: sparse.csr_array, marginals: CategoricalMarginals) -> Array:
+        return log_sum(self.state_log_ratios(indicators, marginals) + np.log(self.shares))

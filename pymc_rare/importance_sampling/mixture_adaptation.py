@@ -12,70 +12,75 @@ import numpy as np
 
 from pymc_rare.arrays import Array, effective_size, log_sum, resample
 from pymc_rare.engine.blocks import block_size
-from pymc_rare.importance_sampling.adaptive import FLOORS, MOST_COMPONENTS, Fit, Trial, best_shares, clipped
-from pymc_rare.importance_sampling.discretisation import with_thresholds
-from pymc_rare.importance_sampling.estimator import normaliser
-from pymc_rare.importance_sampling.fitting import Sample
+from pymc_rare.importance_sampling.adaptive import (
+    FLOORS,
+    MOST_COMPONENTS,
+    AdaptiveImportanceSampling,
+    Trial,
+    clipped_weights,
+    optimal_shares,
+)
+from pymc_rare.importance_sampling.discretisation import discretised
+from pymc_rare.importance_sampling.estimator import log_normalising_constant
+from pymc_rare.importance_sampling.fitting import WeightedSample
 from pymc_rare.importance_sampling.mixture import Components, Mixture
-from pymc_rare.importance_sampling.pmfs import inflated, sparse_tables
+from pymc_rare.importance_sampling.pmfs import fit_modes, inflated, shrunk_pmfs
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 #: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
 PILOT_SHARE = 0.1
 #: A relative variance above this is worth another round, and a gamble needs this share of effective draws.
-POOR, GAMBLE = 15, 0.01
+POOR_COV2, TENTATIVE_ESS_SHARE = 15, 0.01
 
 
-def _tabled(sample: Sample, rng: np.random.Generator) -> Components:
-    """Fit tables of states to the modes, and add one product over all of them for the modes not seen."""
-    base, count = sample.cells.probabilities, int(np.clip(sample.weight.sum() / 12, 2, MOST_COMPONENTS))
-    modes, single = (sample.fit(k, lambda counts: sparse_tables(counts, base), base, 6, rng)[0] for k in (count, 1))
-    assert modes.tables is not None and single.tables is not None
-    tables = np.concatenate([0.9 * modes.tables + 0.1 * single.tables, inflated(single.tables, sample.cells, 0.5)])
-    return replace(modes, weights=np.append(modes.weights, 1) / 2, tables=tables)
+def _corner_components(sample: WeightedSample, rng: np.random.Generator) -> Components:
+    """Fit PMFs to a discretised sample: half the weight for its modes, and half for one product over them all."""
+    modes, blurred, single = fit_modes(sample, int(np.clip(sample.weight.sum() / 12, 2, MOST_COMPONENTS)), 0.1, rng)
+    pmfs = np.concatenate([blurred, inflated(single, sample.marginals, 0.5)])
+    return replace(modes, weights=np.append(modes.weights, 1) / 2, pmfs=pmfs)
 
 
 @saved("mixture_adaptation")
 @dataclass(frozen=True, kw_only=True)
-class Adapting(Fit):
+class MixtureAdaptation(AdaptiveImportanceSampling):
     """A stage is one round."""
 
-    pilot: Array  #: A splitting pilot's failures, and how many independent ones they are worth.
-    pilot_worth: float
-    frame: Frame | None = None
+    pilot_failures: Array  #: A splitting pilot's failures, and how many independent ones they are worth.
+    pilot_ess: float
+    whitening: Whitening | None = None
     gradients: Array | None = None
     shifts: Components | None = None
     centres: Array | None = None  #: Of cooled chains, which the fit might merge or forget.
-    cornered: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
+    has_corners: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
     spare_rounds: int = 0  #: More trials, if the last one is poor.
-    gamble: bool = False  #: Whether to give up after a trial that is very poor.
+    tentative: bool = False  #: Whether to give up after a trial that is very poor.
     elite: Population | None = None  #: The failures of all batches.
 
     def status(self) -> tuple[str, float]:
         return f"fit {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
 
-    def joined(self, failures: Array, centres: Array, worth: float, rng: np.random.Generator) -> Self:
+    def joined(self, failures: Array, centres: Array, ess: float, rng: np.random.Generator) -> Self:
         """Add failures from other modes to the pilot's. Each source gets rows in proportion to its worth."""
-        rows = resample(np.ones(len(self.pilot)), max(1, int(len(failures) * self.pilot_worth / worth)), rng)
+        rows = resample(np.ones(len(self.pilot_failures)), max(1, int(len(failures) * self.pilot_ess / ess)), rng)
         return replace(
             self,
-            pilot=np.concatenate([self.pilot[rows], failures]),
-            pilot_worth=self.pilot_worth + worth,
+            pilot_failures=np.concatenate([self.pilot_failures[rows], failures]),
+            pilot_ess=self.pilot_ess + ess,
             centres=centres if self.centres is None else np.concatenate([self.centres, centres]),
             # Gradients that led to no design point would crowd better directions out.
             gradients=None if self.shifts is None else self.gradients,
         )
 
     @property
-    def even(self) -> bool:
+    def is_isotropic(self) -> bool:
         """Whether the trials favour the part that favours no direction, so that no mode can be missing."""
         return self.shares.get("broad", 0) > 0.4
 
     def advance(self, context: Context) -> Self:
-        target = Target(context, self.frame, plain=True)
+        target = Target(context, self.whitening, margin_only=True)
         parts = self.parts(target)
         proposal = self.mixed(parts)
         size = min(self.batch, target.room, 4 * block_size(context.problem.dim))
@@ -83,9 +88,18 @@ class Adapting(Fit):
             return replace(self, proposal=proposal, done=True, elite=None, history=())
         particles = target.evaluate(proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
         state = self.tried(target, parts, proposal, particles)
-        if self.gamble and state.trials[-1].effective < GAMBLE * size and (self.trials or not state.even):
+        if (
+            self.tentative
+            and state.trials[-1].effective < TENTATIVE_ESS_SHARE * size
+            and (self.trials or not state.is_isotropic)
+        ):
             return replace(state, done=True, elite=None, history=())
-        if not state.rounds and self.spare_rounds and state.trials[-1].variance > POOR and target.room >= size:
+        if (
+            not state.rounds
+            and self.spare_rounds
+            and state.trials[-1].cov2_per_draw > POOR_COV2
+            and target.room >= size
+        ):
             return replace(state, rounds=1, spare_rounds=self.spare_rounds - 1)
         return state
 
@@ -105,46 +119,46 @@ class Adapting(Fit):
         if not len(failed):
             return replace(state, trials=(*self.trials, Trial.of(np.zeros(0), size)))
         ratios = proposal.part_log_ratios(failed.u)
-        drawn_from = log_sum(ratios + np.log(proposal.shares))
-        log_mean, noise = normaliser(target, size)
-        trial = Trial.of(failed.log_weight - drawn_from - log_mean, size, noise)
+        log_proposal = log_sum(ratios + np.log(proposal.shares))
+        log_mean, noise = log_normalising_constant(target, size)
+        trial = Trial.of(failed.log_weight - log_proposal - log_mean, size, noise)
         floors = np.array([FLOORS[name.split()[0]] for name in parts])
-        shares = best_shares(ratios, failed.log_weight, drawn_from, floors)
+        shares = optimal_shares(ratios, failed.log_weight, log_proposal, floors)
         return replace(state, trials=(*self.trials, trial), shares=dict(zip(parts, shares.tolist(), strict=True)))
 
-    def drawn_from(self, u: Array) -> Array:
+    def _log_all_proposals(self, u: Array) -> Array:
         """Return the log density of all batches together, over the standard normal's (the balance heuristic)."""
         return log_sum(np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history]))
 
     def _training(self) -> tuple[Array, Array, float]:
-        even = np.full(len(self.pilot), 1 / len(self.pilot))
+        even = np.full(len(self.pilot_failures), 1 / len(self.pilot_failures))
         if self.elite is None or not len(self.elite):
-            return self.pilot, even, self.pilot_worth
-        weight = clipped(self.elite.log_weight - self.drawn_from(self.elite.u))
-        worth = effective_size(weight)
+            return self.pilot_failures, even, self.pilot_ess
+        weight = clipped_weights(self.elite.log_weight - self._log_all_proposals(self.elite.u))
+        ess = effective_size(weight)
         share = max(
-            PILOT_SHARE * min(1.0, 10 * self.pilot_worth / worth),
-            self.pilot_worth / (self.pilot_worth + worth),
+            PILOT_SHARE * min(1.0, 10 * self.pilot_ess / ess),
+            self.pilot_ess / (self.pilot_ess + ess),
         )
         weight = np.append(share * even, (1 - share) * weight)
-        return np.concatenate([self.pilot, self.elite.u]), weight, worth + self.pilot_worth
+        return np.concatenate([self.pilot_failures, self.elite.u]), weight, ess + self.pilot_ess
 
     def parts(self, target: Target) -> dict[str, Components]:
-        cells = target.cells
-        columns = np.setdiff1d(np.arange(target.problem.dim), cells.columns)
-        u, weight, worth = self._training()
+        marginals = target.marginals
+        columns = np.setdiff1d(np.arange(target.problem.dim), marginals.columns)
+        u, weight, ess = self._training()
         centres = None if self.centres is None else self.centres[:, columns]
-        sample = Sample.of(u, weight, columns, self.gradients, cells, worth, centres)
-        rank, base = sample.z.shape[1], cells.probabilities
-        count = int(np.clip(worth / (6 + rank * rank), 4, MOST_COMPONENTS))
-        fitted, _ = sample.fit(count, lambda counts: sparse_tables(counts, base), base, 4, target.rng)
+        sample = WeightedSample.of(u, weight, columns, self.gradients, marginals, ess, centres)
+        rank, base = sample.z.shape[1], marginals.probabilities
+        count = int(np.clip(ess / (6 + rank * rank), 4, MOST_COMPONENTS))
+        fitted, _ = sample.fit(count, lambda counts: shrunk_pmfs(counts, base), base, 4, target.rng)
         even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
         wide = replace(
             fitted,
             weights=even,
-            tables=None if fitted.tables is None else inflated(fitted.tables, cells, 0.5),
+            pmfs=None if fitted.pmfs is None else inflated(fitted.pmfs, marginals, 0.5),
         )
-        broad = Components(cells=cells, tables=inflated(base[None], cells, 1.5) if len(cells) else None)
+        broad = Components(marginals=marginals, pmfs=inflated(base[None], marginals, 1.5) if len(marginals) else None)
         if fitted.factors is not None:
             fitted = replace(fitted, factors=fitted.factors * (1 + 0.2 / np.sqrt(rank)))
             wide = wide.widened(1 + 0.5 / np.sqrt(rank))
@@ -162,6 +176,6 @@ class Adapting(Fit):
         if centres is not None and fitted.basis is not None:
             even = np.full(len(centres), 1 / len(centres))
             parts["centres"] = Components(even, columns, fitted.basis, centres @ fitted.basis)
-        if self.cornered and len(cut := with_thresholds(cells, columns, u, sample.weight)) > len(cells):
-            parts["corners"] = _tabled(Sample.of(u, weight, columns[:0], None, cut, worth), target.rng)
+        if self.has_corners and len(cut := discretised(marginals, columns, u, sample.weight)) > len(marginals):
+            parts["corners"] = _corner_components(WeightedSample.of(u, weight, columns[:0], None, cut, ess), target.rng)
         return parts | ({} if self.shifts is None else {"shifts": self.shifts})

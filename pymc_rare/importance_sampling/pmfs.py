@@ -3,13 +3,15 @@
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.importance_sampling.fitting import WeightedSample
+from pymc_rare.importance_sampling.mixture import Components
+from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: Among more discrete columns than this, no batch is large enough to try the rare states of each.
 MOST_INFLATED = 2000
 
 
-def sparse_tables(counts: Array, base: Array) -> Array:
+def shrunk_pmfs(counts: Array, base: Array) -> Array:
     """Turn counts of states into probabilities, leaving a column at ``base`` unless its counts clearly differ.
 
     In hundreds of columns, fitting the noise of each would collapse the weights.
@@ -21,14 +23,27 @@ def sparse_tables(counts: Array, base: Array) -> Array:
     noise = (base > 0).sum(axis=1, keepdims=True) - 1 + np.log(len(base)) / 2
     trust = np.clip(1 - noise / np.maximum(evidence, 1e-9), 0, 0.95)
     # No state becomes rarer than it is in the prior, or than 1 in 20.
-    tables = np.maximum(trust * seen + (1 - trust) * base, np.minimum(base, 0.05))
-    return tables / tables.sum(axis=2, keepdims=True)
+    pmfs = np.maximum(trust * seen + (1 - trust) * base, np.minimum(base, 0.05))
+    return pmfs / pmfs.sum(axis=2, keepdims=True)
 
 
-def inflated(tables: Array, cells: Cells, extra: float) -> Array:
+def inflated(pmfs: Array, marginals: CategoricalMarginals, extra: float) -> Array:
     """Give rare states a chance, so that a draw has about ``extra`` more of them."""
-    if len(cells) > MOST_INFLATED:
-        return tables
-    possible = cells.probabilities > 0
-    tables = np.maximum(tables, possible * min(0.1, extra / len(cells)))
-    return tables / tables.sum(axis=-1, keepdims=True)
+    if len(marginals) > MOST_INFLATED:
+        return pmfs
+    possible = marginals.probabilities > 0
+    pmfs = np.maximum(pmfs, possible * min(0.1, extra / len(marginals)))
+    return pmfs / pmfs.sum(axis=-1, keepdims=True)
+
+
+def fit_modes(
+    sample: WeightedSample, count: int, blur: float, rng: np.random.Generator
+) -> tuple[Components, Array, Array]:
+    """Fit a mixture of at most ``count`` products of PMFs, and one single product for the modes not seen.
+
+    Returns the mixture, its PMFs moved a share ``blur`` of the way to the single product's, and the single product's.
+    """
+    prior = sample.marginals.probabilities
+    modes, single = (sample.fit(k, lambda counts: shrunk_pmfs(counts, prior), prior, 6, rng)[0] for k in (count, 1))
+    assert modes.pmfs is not None and single.pmfs is not None
+    return modes, (1 - blur) * modes.pmfs + blur * single.pmfs, single.pmfs

@@ -13,72 +13,78 @@ from scipy import optimize, sparse
 
 from pymc_rare.arrays import Array, resample
 from pymc_rare.engine.blocks import block_size
-from pymc_rare.importance_sampling.margin_surrogate import Surrogate
+from pymc_rare.importance_sampling.margin_surrogate import MarginSurrogate
 from pymc_rare.importance_sampling.mixture import Mixture, one_hot
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.tags import saved
 
 #: The share of the calls that ignore the surrogate. The weights' second moment grows by at most its inverse.
 BLIND = 0.3
 #: Interest is full in the top ranks, which hold this many times the surrogate's own failure probability, and then
 #: falls as this power of the probability of ranking as high.
-KNEE, FALL = 3, 1.5
+FULL_INTEREST, INTEREST_DECAY = 3, 1.5
 
 
-def _per_call(cells: Cells) -> int:
-    return int(np.clip(60_000 // len(cells), 4, 30))
+def _per_call(marginals: CategoricalMarginals) -> int:
+    return int(np.clip(60_000 // len(marginals), 4, 30))
 
 
 def _candidates(
-    mixture: Mixture, surrogate: Surrogate, cells: Cells, count: int, rng: np.random.Generator
+    mixture: Mixture, surrogate: MarginSurrogate, marginals: CategoricalMarginals, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Return states, with their log density over the prior's and the surrogate's margin."""
     states = mixture.draw_states(count, rng)
-    marks = one_hot(states, cells)
-    return states, mixture.state_log_ratio(marks, cells), surrogate(marks)
+    indicators = one_hot(states, marginals)
+    return states, mixture.state_log_ratio(indicators, marginals), surrogate(indicators)
 
 
-def _gain(log_need: Array, cells: Cells) -> Array:
+def _gain(log_need: Array, marginals: CategoricalMarginals) -> Array:
     """Return how much likelier a candidate is to be picked than the average one. Few can be picked twice."""
-    return BLIND + np.exp(np.minimum(log_need, np.log(0.9 * _per_call(cells))))
+    return BLIND + np.exp(np.minimum(log_need, np.log(0.9 * _per_call(marginals))))
 
 
 @saved("screen")
 @dataclass(frozen=True)
 class Screen:
-    surrogate: Surrogate
+    surrogate: MarginSurrogate
     margins: Array  #: Rising values of the surrogate, and the log of the interest in each.
     log_interest: Array
 
     @classmethod
-    def of(cls, mixture: Mixture, surrogate: Surrogate, cells: Cells, rng: np.random.Generator) -> Self:
+    def of(
+        cls, mixture: Mixture, surrogate: MarginSurrogate, marginals: CategoricalMarginals, rng: np.random.Generator
+    ) -> Self:
         """Scale the interest on a sample of candidates. This makes no calls."""
-        _, log_ratio, margin = _candidates(mixture, surrogate, cells, min(10_000, block_size(len(cells))), rng)
+        _, log_ratio, margin = _candidates(mixture, surrogate, marginals, min(10_000, block_size(len(marginals))), rng)
         order = np.argsort(margin)
         log_ratio, margin = log_ratio[order], margin[order]
         log_mass = np.logaddexp.accumulate(-log_ratio)
-        knee = np.log(KNEE) + log_mass[min(max(int((margin <= 0).sum()), len(margin) // 100), len(margin) - 1)]
-        log_interest = -FALL * np.maximum(log_mass - knee, 0)
+        log_cutoff = (
+            np.log(FULL_INTEREST) + log_mass[min(max(int((margin <= 0).sum()), len(margin) // 100), len(margin) - 1)]
+        )
+        log_interest = -INTEREST_DECAY * np.maximum(log_mass - log_cutoff, 0)
         need = log_interest - log_ratio
-        scale = optimize.brentq(lambda x: _gain(need + x, cells).mean() - 1, -need.max() - 1, 1 - need.min())
+        scale = optimize.brentq(lambda x: _gain(need + x, marginals).mean() - 1, -need.max() - 1, 1 - need.min())
         knots = np.linspace(0, len(margin) - 1, 200).astype(int)
         return cls(surrogate, margin[knots], log_interest[knots] + scale)
 
-    def _gain(self, margin: Array, log_ratio: Array, cells: Cells) -> Array:
-        return _gain(np.interp(margin, self.margins, self.log_interest) - log_ratio, cells)
+    def _gain(self, margin: Array, log_ratio: Array, marginals: CategoricalMarginals) -> Array:
+        return _gain(np.interp(margin, self.margins, self.log_interest) - log_ratio, marginals)
 
-    def log_ratio(self, marks: sparse.csr_array, unscreened: Array, cells: Cells) -> Array:
+    def log_ratio(self, indicators: sparse.csr_array, unscreened: Array, marginals: CategoricalMarginals) -> Array:
         """Turn the mixture's log density into that of the picks. It is normalised only nearly, so it serves fits."""
-        return unscreened + np.log(self._gain(self.surrogate(marks), unscreened, cells))
+        return unscreened + np.log(self._gain(self.surrogate(indicators), unscreened, marginals))
 
-    def draw(self, mixture: Mixture, cells: Cells, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(
+        self, mixture: Mixture, marginals: CategoricalMarginals, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Return states, and minus the log of weights under which they are an unbiased sample of the prior."""
-        per_call, picks = _per_call(cells), []
-        most = max(1, min(block_size(len(cells)), block_size(mixture.size), 20_000) // per_call)
+        per_call, picks = _per_call(marginals), []
+        most = max(1, min(block_size(len(marginals)), block_size(mixture.size), 20_000) // per_call)
         for first in range(0, count, most):
             size = min(most, count - first)
-            states, log_ratio, margin = _candidates(mixture, self.surrogate, cells, size * per_call, rng)
-            gain = self._gain(margin, log_ratio, cells)
+            states, log_ratio, margin = _candidates(mixture, self.surrogate, marginals, size * per_call, rng)
+            gain = self._gain(margin, log_ratio, marginals)
             rows = resample(gain, size, rng)
             picks.append((states[rows], log_ratio[rows] + np.log(gain[rows] / gain.mean())))
         return np.concatenate([pick[0] for pick in picks]), np.concatenate([pick[1] for pick in picks])

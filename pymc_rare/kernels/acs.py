@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from pymc_rare.arrays import effective_size
-from pymc_rare.kernels.limiting_gaussian import CrankNicolson
+from pymc_rare.kernels.limiting_gaussian import LimitingGaussianKernel
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Target
 from pymc_rare.tags import saved
@@ -21,16 +21,16 @@ SLACK = 3.2
 
 @saved("acs_kernel")
 @dataclass(frozen=True)
-class ConditionalSampling(CrankNicolson):
+class ACSKernel(LimitingGaussianKernel):
     """aCS with a step per component."""
 
-    largest = 10.0
+    largest_scale = 10.0
 
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
         if not self.tune or len(seeds) < 8:
             return self
         kernel = super().fitted(target, seeds, threshold)
-        u = seeds.u if kernel.local is None else kernel.local.inward(seeds.u)
+        u = seeds.u if kernel.seed_whitening is None else kernel.seed_whitening.whiten(seeds.u)
         u = u if self.columns is None else u[:, self.columns]
         mean = u.mean(axis=0)
         variance = np.maximum(np.einsum("ij,ij->j", u, u) / len(u) - mean**2, 1e-12 * mean**2 + 1e-300)

@@ -9,11 +9,12 @@ import numpy as np
 from pymc_rare.arrays import Array
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 
 #: Columns are whitened by the seeds only if there are this many seeds for each.
 SEEDS_PER_COLUMN = 10
-LOCAL_GOAL = 0.3
+#: The acceptance rate to aim at then: around a fitted law, long steps pay even though more are rejected.
+WHITENED_ACCEPTANCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -29,85 +30,81 @@ class Kernel(ABC):
         """Tune to a new level from its seeds."""
         return self
 
-    def adapted(self, acceptance: float, weight: float) -> Self:
-        """Tune to the acceptance rate of the last move. ``weight``, at most 1, says how far to trust it."""
-        return self
-
-    def observing(self, target: Target, batches: list[Population]) -> Self:
+    def observed(self, target: Target, batches: list[Population]) -> Self:
         """Take note of particles that have been evaluated."""
         return self
 
     @abstractmethod
-    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
-        """Move every particle once. Return the new population and the share of proposals accepted."""
-
     def step(
-        self, target: Target, particles: Population, threshold: float, trust: float
+        self, target: Target, particles: Population, threshold: float, gain: float
     ) -> tuple[Population, float, Self]:
-        """Move, and return the kernel as tuned to the outcome too. With no trust it stays as it is."""
-        moved, rate = self.move(target, particles, threshold)
-        return moved, rate, self.adapted(rate, trust) if trust else self
+        """Move every particle once. Return them, the share of proposals accepted, and the kernel as tuned to that.
+
+        ``gain``, from 0 to 1, says how far tuning may go. At 0 the kernel stays as it is.
+        """
 
 
 @dataclass(frozen=True)
-class Scaled(Kernel):
+class StepSizeKernel(Kernel):
     """A kernel with a step size that is steered towards an acceptance rate."""
 
     scale: float = 0.6
     columns: Array | None = None  #: Those that it moves; all if None.
     tune: bool = True
-    whiten: bool = False  #: Whether to whiten by the seeds even without data.
-    local: Frame | None = None  #: The coordinates to propose in, if not the population's own.
+    seed_whitening: Whitening | None = None  #: The coordinates to propose in, if not the population's own.
 
-    goal = 0.44
-    largest = 1.0
+    target_acceptance = 0.44
+    largest_scale = 1.0
 
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
         """Given data, whiten by the seeds: the tail of a posterior may be shaped quite unlike its body."""
-        if not (self.tune and (target.weighted or self.whiten)):
+        if not (self.tune and target.weighted):
             return self
         own = np.arange(target.problem.dim) if self.columns is None else self.columns
         for columns in (own, np.intersect1d(own, target.problem.informed)):
             if 0 < len(columns) <= len(seeds) / SEEDS_PER_COLUMN:
-                return replace(self, local=self._refitted(columns, seeds))
+                return replace(self, seed_whitening=self._refitted(columns, seeds))
         return self
 
-    def _refitted(self, columns: Array, seeds: Population) -> Frame:
-        known = self.local is not None and np.array_equal(self.local.columns, columns)
-        before = self.local if known else Frame.identity(columns)
+    def _refitted(self, columns: Array, seeds: Population) -> Whitening:
+        known = self.seed_whitening is not None and np.array_equal(self.seed_whitening.columns, columns)
+        before = self.seed_whitening if known else Whitening.identity(columns)
         assert before is not None
-        z = before.whitened(seeds.u)
-        change = Frame.fit(columns, z, np.full(len(z), 1 / len(z)), len(z) / 4)
+        z = before.standardised(seeds.u)
+        change = Whitening.fit(columns, z, np.full(len(z), 1 / len(z)), len(z) / 4)
         # A fit to the very particles that it moves is too narrow, and biases the estimate unless it is widened.
         # Keeping a little of the old shape stops a few relatives from collapsing a direction for good.
         covariance = (1 + 0.6 / np.sqrt(len(columns))) * change.factor @ change.factor.T
         factor = np.linalg.cholesky(covariance + 0.1 * np.eye(len(columns)))
-        return Frame(columns, before.mean + before.factor @ change.mean, before.factor @ factor)
+        return Whitening(columns, before.mean + before.factor @ change.mean, before.factor @ factor)
 
-    def adapted(self, acceptance: float, weight: float) -> Self:
-        if not self.tune:
-            return self
-        # Around a fitted law, long steps pay even though more of them are rejected.
-        goal = self.goal if self.local is None else LOCAL_GOAL
-        return replace(self, scale=min(self.largest, self.scale * np.exp(weight * (acceptance - goal))))
+    def _adapted(self, acceptance: float, gain: float) -> Self:
+        """Take a Robbins-Monro step: log scale += gain × (acceptance - its target)."""
+        wanted = self.target_acceptance if self.seed_whitening is None else WHITENED_ACCEPTANCE
+        return replace(self, scale=min(self.largest_scale, self.scale * np.exp(gain * (acceptance - wanted))))
 
     @abstractmethod
     def propose(self, u: Array, rng: np.random.Generator) -> Array:
         """Draw new values by a move that is reversible for the standard normal law."""
 
-    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
-        z = particles.u if self.local is None else self.local.inward(particles.u)
+    def step(
+        self, target: Target, particles: Population, threshold: float, gain: float
+    ) -> tuple[Population, float, Self]:
+        z = particles.u if self.seed_whitening is None else self.seed_whitening.whiten(particles.u)
         if self.columns is None:
             proposal = self.propose(z, target.rng)
         else:
             proposal = z.copy()
             proposal[:, self.columns] = self.propose(z[:, self.columns], target.rng)
         changed, correction = self.changes(z, proposal), None
-        if self.local is not None:
-            new_z, proposal = proposal, self.local.outward(proposal)
-            correction = self.local.stretch(new_z, proposal) - self.local.stretch(z, particles.u)
+        if self.seed_whitening is not None:
+            new_z, proposal = proposal, self.seed_whitening.unwhiten(proposal)
+            correction = self.seed_whitening.log_density_ratio(new_z, proposal) - self.seed_whitening.log_density_ratio(
+                z, particles.u
+            )
         moved, accepted = metropolis(target, particles, proposal, threshold, changed, correction)
-        return moved, float(accepted.mean())
+        rate = float(accepted.mean())
+        return moved, rate, self._adapted(rate, gain) if gain and self.tune else self
 
     def changes(self, u: Array, proposal: Array) -> Array | None:
         """Tell which proposals differ from their particles; None if all do."""
@@ -150,7 +147,7 @@ def metropolis(
     return moved, accepted
 
 
-def crank_nicolson(u: Array, spread: Array | float, rng: np.random.Generator) -> Array:
+def limiting_gaussian_proposal(u: Array, spread: Array | float, rng: np.random.Generator) -> Array:
     """Draw normals that have correlation sqrt(1 - spread**2) with u."""
     proposal = rng.standard_normal(u.shape)
     proposal *= spread

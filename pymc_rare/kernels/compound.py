@@ -13,7 +13,7 @@ from pymc_rare.tags import saved
 
 @saved("compound_kernel")
 @dataclass(frozen=True)
-class InTurn(Kernel):
+class CompoundKernel(Kernel):
     kernels: tuple[Kernel, ...]
 
     @property
@@ -23,16 +23,12 @@ class InTurn(Kernel):
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
         return replace(self, kernels=tuple(kernel.fitted(target, seeds, threshold) for kernel in self.kernels))
 
-    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
-        particles, rate, _ = self.step(target, particles, threshold, 0.0)
-        return particles, rate
-
     def step(
-        self, target: Target, particles: Population, threshold: float, trust: float
+        self, target: Target, particles: Population, threshold: float, gain: float
     ) -> tuple[Population, float, Self]:
         rates, kernels = [], []
         for kernel in self.kernels:
-            particles, rate, kernel = kernel.step(target, particles, threshold, trust)
+            particles, rate, kernel = kernel.step(target, particles, threshold, gain)
             rates.append(rate)
             kernels.append(kernel)
         return particles, float(np.mean(rates)), replace(self, kernels=tuple(kernels))

@@ -6,6 +6,7 @@ failed one, not one per component. A redrawn parent carries its children along t
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -18,14 +19,16 @@ from pymc_rare.tags import saved
 
 @saved("gibbs_kernel")
 @dataclass(frozen=True)
-class Gibbs(Kernel):
+class GibbsKernel(Kernel):
     columns: Array
 
     @property
     def on_states(self) -> bool:
         return True
 
-    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
+    def step(
+        self, target: Target, particles: Population, threshold: float, gain: float
+    ) -> tuple[Population, float, Self]:
         particles, outcomes = particles.copy(), []
         fresh = target.rng.standard_normal(particles.u.shape)
 
@@ -38,20 +41,22 @@ class Gibbs(Kernel):
 
         # With fixed probabilities it is known beforehand which redraws change a state. Every particle then
         # tries its first change in one batch, then its second, and so on.
-        cells = target.cells.only(np.isin(target.cells.columns, self.columns))
-        changes = cells.states(fresh) != cells.states(particles.u)
-        particles.u[:, cells.columns] = np.where(changes, particles.u[:, cells.columns], fresh[:, cells.columns])
+        marginals = target.marginals.only(np.isin(target.marginals.columns, self.columns))
+        changes = marginals.states(fresh) != marginals.states(particles.u)
+        particles.u[:, marginals.columns] = np.where(
+            changes, particles.u[:, marginals.columns], fresh[:, marginals.columns]
+        )
         rows, where = np.nonzero(changes)
         turn = np.arange(len(rows)) - np.searchsorted(rows, rows)
         for k in range(turn.max(initial=-1) + 1):
-            attempt(rows[turn == k], cells.columns[where[turn == k]])
+            attempt(rows[turn == k], marginals.columns[where[turn == k]])
 
-        for column in np.setdiff1d(self.columns, cells.columns):
+        for column in np.setdiff1d(self.columns, marginals.columns):
             proposal = particles.u.copy()
             proposal[:, column] = fresh[:, column]
-            before, after = (target.problem.states(target.outward(u)) for u in (particles.u, proposal))
+            before, after = (target.problem.states(target.unwhiten(u)) for u in (particles.u, proposal))
             changed = (before != after).any(axis=1)
             particles.u[~changed, column] = fresh[~changed, column]
             if changed.any():
                 attempt(np.flatnonzero(changed), column)
-        return particles, float(np.concatenate(outcomes).mean()) if outcomes else 1.0
+        return particles, float(np.concatenate(outcomes).mean()) if outcomes else 1.0, self

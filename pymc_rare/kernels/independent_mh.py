@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.kernels.base import Kernel, metropolis
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Target
 from pymc_rare.tags import saved
@@ -24,7 +24,7 @@ MOST_NUMBERS = 3_000_000
 
 @saved("excluded_states")
 @dataclass(frozen=True)
-class Exits:
+class ExcludedStates:
     """The branches by which a state can leave a tree of excluded states."""
 
     excluded: Array
@@ -32,7 +32,7 @@ class Exits:
     total: Array  #: The running sum of their probabilities.
 
     @classmethod
-    def of(cls, excluded: Array, probabilities: Array) -> "Exits":
+    def of(cls, excluded: Array, probabilities: Array) -> "ExcludedStates":
         """Find the exits of distinct, sorted states."""
         count, width = excluded.shape
         position = np.arange(width)
@@ -63,62 +63,62 @@ class Exits:
 
 @saved("independent_mh_kernel")
 @dataclass(frozen=True)
-class Independent(Kernel):
+class IndependentMHKernel(Kernel):
     columns: Array
     seen: Array | None = None  #: Distinct states, sorted, and their scores.
     scores: Array | None = None
-    exits: Exits | None = None
+    excluded_states: ExcludedStates | None = None
     rejected: tuple[Array, ...] = ()  #: States found outside the level, and not yet among those seen.
 
     @property
     def on_states(self) -> bool:
         return True
 
-    def _cells(self, target: Target) -> Cells:
-        return target.cells.only(np.isin(target.cells.columns, self.columns))
+    def _marginals(self, target: Target) -> CategoricalMarginals:
+        return target.marginals.only(np.isin(target.marginals.columns, self.columns))
 
-    def observing(self, target: Target, batches: list[Population]) -> Self:
-        cells = self._cells(target)
-        if len(cells) < target.problem.dim:  # A state that is outside now need not be once the rest has moved.
+    def observed(self, target: Target, batches: list[Population]) -> Self:
+        marginals = self._marginals(target)
+        if len(marginals) < target.problem.dim:  # A state that is outside now need not be once the rest has moved.
             return replace(self, rejected=())
-        states = [*(cells.states(batch.u) for batch in batches), *self.rejected]
+        states = [*(marginals.states(batch.u) for batch in batches), *self.rejected]
         scores = [batch.score for batch in batches] + [np.full(len(rows), np.inf) for rows in self.rejected]
         if self.seen is not None and self.scores is not None:
             states, scores = [self.seen, *states], [self.scores, *scores]
         seen = np.concatenate(states)
-        _, first = np.unique(seen.view(f"V{len(cells)}"), return_index=True)
-        if len(first) * len(cells) > MOST_NUMBERS:
-            log_p = np.log(cells.probabilities[np.arange(len(cells)), seen[first]]).sum(axis=1)
-            first = first[np.sort(np.argsort(-log_p)[: MOST_NUMBERS // len(cells)])]
+        _, first = np.unique(seen.view(f"V{len(marginals)}"), return_index=True)
+        if len(first) * len(marginals) > MOST_NUMBERS:
+            log_p = np.log(marginals.probabilities[np.arange(len(marginals)), seen[first]]).sum(axis=1)
+            first = first[np.sort(np.argsort(-log_p)[: MOST_NUMBERS // len(marginals)])]
         return replace(self, seen=seen[first], scores=np.concatenate(scores)[first], rejected=())
 
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
         if self.seen is None or self.scores is None or not (outside := self.scores > threshold).any():
             return self
-        return replace(self, exits=Exits.of(self.seen[outside], self._cells(target).probabilities))
+        return replace(
+            self, excluded_states=ExcludedStates.of(self.seen[outside], self._marginals(target).probabilities)
+        )
 
     def propose(self, target: Target, u: Array) -> Array:
-        cells, rng = self._cells(target), target.rng
+        marginals, rng = self._marginals(target), target.rng
         proposal = u.copy()
-        proposal[:, cells.columns] = rng.standard_normal((len(u), len(cells)))
-        if self.exits is not None:
-            proposal[:, cells.columns] = cells.latents(self.exits.draw(cells.states(proposal), rng), rng)
+        proposal[:, marginals.columns] = rng.standard_normal((len(u), len(marginals)))
+        if self.excluded_states is not None:
+            proposal[:, marginals.columns] = marginals.latents(
+                self.excluded_states.draw(marginals.states(proposal), rng), rng
+            )
         return proposal
 
-    def move(self, target: Target, particles: Population, threshold: float) -> tuple[Population, float]:
-        moved, rate, _ = self.step(target, particles, threshold, 0.0)
-        return moved, rate
-
     def step(
-        self, target: Target, particles: Population, threshold: float, trust: float
+        self, target: Target, particles: Population, threshold: float, gain: float
     ) -> tuple[Population, float, Self]:
-        cells, proposal = self._cells(target), self.propose(target, particles.u)
-        changed = (cells.states(proposal) != cells.states(particles.u)).any(axis=1)
+        marginals, proposal = self._marginals(target), self.propose(target, particles.u)
+        changed = (marginals.states(proposal) != marginals.states(particles.u)).any(axis=1)
         moved, accepted = metropolis(target, particles, proposal, threshold, changed)
         outside, kernel = changed & ~accepted, self
         # Without data or an empty budget to blame, a rejected state is outside this level and all later ones.
-        if trust and not target.weighted and target.context.room and outside.any():
-            kernel = replace(self, rejected=(*self.rejected, cells.states(proposal[outside])))
+        if gain and not target.weighted and target.context.room and outside.any():
+            kernel = replace(self, rejected=(*self.rejected, marginals.states(proposal[outside])))
             if sum(map(len, kernel.rejected)) > (0 if self.seen is None else len(self.seen)) / 8:
-                kernel = kernel.observing(target, []).fitted(target, particles, threshold)
+                kernel = kernel.observed(target, []).fitted(target, particles, threshold)
         return moved, float(1 - outside.mean()), kernel

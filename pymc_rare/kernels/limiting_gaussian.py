@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.kernels.base import Scaled, crank_nicolson
+from pymc_rare.kernels.base import StepSizeKernel, limiting_gaussian_proposal
 from pymc_rare.tags import saved
 
 
 @saved("limiting_gaussian_kernel")
 @dataclass(frozen=True)
-class CrankNicolson(Scaled):
+class LimitingGaussianKernel(StepSizeKernel):
     """Redraws every component with the standard deviation ``scale * spread`` around its shrunken value."""
 
     spread: Array | float = 1.0
 
     def propose(self, u: Array, rng: np.random.Generator) -> Array:
-        return crank_nicolson(u, np.minimum(1.0, self.scale * self.spread), rng)
+        return limiting_gaussian_proposal(u, np.minimum(1.0, self.scale * self.spread), rng)

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.kernels.base import Scaled
+from pymc_rare.kernels.base import StepSizeKernel
 from pymc_rare.tags import saved
 
 
 @saved("modified_metropolis_kernel")
 @dataclass(frozen=True)
-class ComponentMetropolis(Scaled):
+class ModifiedMetropolisKernel(StepSizeKernel):
     """Each component takes its own Metropolis step, uniform within ``scale * spread``, before the level is tested."""
 
     scale: float = 1.0
     spread: Array | float = 1.0
 
-    largest = 3.0
+    largest_scale = 3.0
 
     def propose(self, u: Array, rng: np.random.Generator) -> Array:
         step = rng.random(u.shape)

@@ -7,19 +7,18 @@ tree, and the estimate is a mean over independent roots.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from pymc_rare.checks import check_thresholds
 from pymc_rare.engine.blocks import block_size
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.engine.task import Sized, Task
+from pymc_rare.engine.task import Estimator, Task
 from pymc_rare.methods.ipim import InteractingPIM
-from pymc_rare.methods.subset import Subset
 from pymc_rare.problem.base import Problem
-from pymc_rare.problem.whitening import Frame
-from pymc_rare.smc.schedules import Adaptive, Fixed
+from pymc_rare.problem.whitening import Whitening
+from pymc_rare.smc.schedules import DEFAULT_P0, DEFAULT_TOL, AdaptiveSchedule, FixedSchedule
 from pymc_rare.smc.splitting import Splitting
+from pymc_rare.smc.study import SMCStudy
 from pymc_rare.tags import saved
 
 #: The pilot has ``draws`` particles, but no more than this, and at most this share of ``max_calls``.
@@ -30,10 +29,10 @@ BEST_SHARE = 0.2
 
 @saved("apim_study")
 @dataclass(kw_only=True)
-class AnnealedStudy(Study):
-    pilot_schedule: Adaptive
-    schedule: Fixed | None = None
-    frame: Frame | None = None
+class AnnealedPIMStudy(SMCStudy):
+    pilot_schedule: AdaptiveSchedule
+    schedule: FixedSchedule | None = None
+    whitening: Whitening | None = None
     calls_per_particle: float = 1.0
 
     def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
@@ -52,9 +51,9 @@ class AnnealedStudy(Study):
         if not self.pilot_schedule.reuse_seeds:
             whole = round(1 / self.pilot_schedule.p0)
             factors = [whole if abs(factor / whole - 1) < 0.1 else factor for factor in factors]
-        self.frame = finished.frame
+        self.whitening = finished.whitening
         self.calls_per_particle = max(1.0, self.pilot.ledger.calls / sum(level.particles for level in finished.levels))
-        self.schedule = Fixed(
+        self.schedule = FixedSchedule(
             thresholds=(*(level.threshold for level in finished.levels[:-1]), 0.0),
             factors=tuple(factors),
             kernels=finished.kernels[1:],
@@ -67,7 +66,7 @@ class AnnealedStudy(Study):
             return 0
         share = self.schedule.first_share
         cost = (1 + share * sum(self.schedule.factors)) * self.calls_per_particle
-        wanted = self.request.draws * max(1.0, Subset.tol * Subset.p0 / share)
+        wanted = self.request.draws * max(1.0, DEFAULT_TOL * DEFAULT_P0 / share)
         return max(2, int(min(wanted, 0.9 * self.left / len(self.chains) / cost)))
 
     def largest_block(self, problem: Problem) -> int:
@@ -75,16 +74,9 @@ class AnnealedStudy(Study):
         growth = max(1.0, self.schedule.first_share * max(self.schedule.factors, default=1))
         return max(20, int(block_size(problem.dim) / growth))
 
-    def main_task(self, problem: Problem, size: int) -> Sized:
+    def main_task(self, problem: Problem, size: int) -> Estimator:
         assert self.schedule is not None
-        return Splitting(
-            size=size,
-            schedule=self.schedule,
-            kernel=self.kernel,
-            calibration=self.calibration,
-            tempering=self.tempering(problem),
-            frame=self.frame,
-        )
+        return replace(self.splitting(problem, size, self.schedule), whitening=self.whitening)
 
 
 @dataclass(frozen=True)
@@ -114,8 +106,8 @@ class AnnealedPIM(Method):
     def _smooth(self) -> bool:
         return self.levels is None
 
-    def _study(self, **shared: Any) -> Study:
-        schedule = InteractingPIM()._schedule if self.pilot == "ipim" else Adaptive(BEST_SHARE, Subset.tol)
+    def _study(self, setup: Setup) -> Study:
+        schedule = InteractingPIM()._schedule if self.pilot == "ipim" else AdaptiveSchedule(BEST_SHARE, DEFAULT_TOL)
         if self.levels is not None:
             schedule = replace(schedule, given=tuple(dict.fromkeys([*self.levels, 0.0])))
-        return AnnealedStudy(pilot_schedule=schedule, **shared)
+        return setup.study(AnnealedPIMStudy, pilot_schedule=schedule)

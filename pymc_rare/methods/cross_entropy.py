@@ -7,78 +7,82 @@ fresh draws of the last proposal, so it is unbiased whenever that proposal can r
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from pymc_rare.checks import check_count, check_number, check_positive
 from pymc_rare.engine.blocks import Blocks
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Run
 from pymc_rare.estimates.uncertainty import binomial_interval
-from pymc_rare.importance_sampling.cross_entropy import Learning
-from pymc_rare.importance_sampling.estimator import Weighing
+from pymc_rare.importance_sampling.cross_entropy import CrossEntropyIteration
+from pymc_rare.importance_sampling.estimator import ImportanceSampling
 from pymc_rare.problem.base import Problem
+from pymc_rare.smc.study import SMCStudy
 from pymc_rare.tags import saved
 
 
 @saved("cross_entropy_study")
 @dataclass(kw_only=True)
-class CrossEntropyStudy(Study):
+class CrossEntropyStudy(SMCStudy):
     """Every chain learns its own proposal, so chains that lose different modes disagree."""
 
     components: int | None
     prior: float | None
     delta: float
-    learned: tuple[Learning, ...] = ()
+    iterations: tuple[CrossEntropyIteration, ...] = ()
 
-    moves = False
+    moves_particles = False
 
-    def calibrates(self, problem: Problem) -> bool:
-        return not len(problem.cells)
+    def scales_branches(self, problem: Problem) -> bool:
+        return not len(problem.marginals)
 
     def plan(self, problem: Problem) -> bool:
         if self.phase == "learning":
-            self.learned = tuple(chain.task for chain in self.chains if isinstance(chain.task, Learning))
-            self.notes += tuple(note for task in self.learned for note in task.notes)
+            self.iterations = tuple(
+                chain.task for chain in self.chains if isinstance(chain.task, CrossEntropyIteration)
+            )
+            self.notes += tuple(note for task in self.iterations for note in task.notes)
             # The estimate gets half as many calls as the learning took, and at least one level's.
-            size = self.request.draws * max(1, max(len(task.levels) for task in self.learned) // 2)
+            size = self.request.draws * max(1, max(len(task.levels) for task in self.iterations) // 2)
             self.phase, size = "main", min(size, self.left // len(self.chains))
             if size:
                 return self.start_round(problem, size)
         return super().plan(problem)
 
     def start_round(self, problem: Problem, size: int) -> bool:
-        if not self.learned:
+        if not self.iterations:
             self.phase = "learning"
         for i, chain in enumerate(self.chains):
             self.assign(chain, self._task(problem, i, size), size, 1 / len(self.chains))
         return True
 
     def _task(self, problem: Problem, i: int, size: int) -> Task:
-        if not self.learned:
-            return Learning(
+        if not self.iterations:
+            return CrossEntropyIteration(
                 size=size,
                 components=self.components,
                 prior=self.prior,
                 delta=self.delta,
-                calibration=self.calibration,
+                scaling=self.scaling,
                 tempering=self.tempering(problem, size),
             )
-        tempering = self.learned[i].tempering
-        task = Weighing(size=size, proposal=self.learned[i].proposal, frame=tempering.frame if tempering else None)
+        tempering = self.iterations[i].tempering
+        task = ImportanceSampling(
+            size=size, proposal=self.iterations[i].proposal, whitening=tempering.whitening if tempering else None
+        )
         return Blocks.of(task, self.batch(problem), self.request.draws)
 
     def estimate(self) -> Run | None:
         run = super().estimate()
         # Weighted draws that miss prove nothing, but each first level is a crude sample.
-        first = [task.levels[0] for task in self.learned if task.levels and task.tempering is None]
+        first = [task.levels[0] for task in self.iterations if task.levels and task.tempering is None]
         hits = sum(round(level.conditional_probability * level.particles) for level in first)
         return run and replace(run, bound=binomial_interval(hits, sum(level.particles for level in first))[1])
 
     def chain_runs(self) -> list[Run | None]:
         runs = super().chain_runs()
-        pairs = zip(runs, self.learned, strict=False)
+        pairs = zip(runs, self.iterations, strict=False)
         return [run and replace(run, levels=task.levels + run.levels) for run, task in pairs] or runs
 
 
@@ -115,6 +119,6 @@ class CrossEntropy(Method):
     def _smooth(self) -> bool:
         return True
 
-    def _study(self, **shared: Any) -> Study:
+    def _study(self, setup: Setup) -> Study:
         components = None if self.components is None else int(self.components)
-        return CrossEntropyStudy(components=components, prior=self.prior, delta=float(self.delta), **shared)
+        return setup.study(CrossEntropyStudy, components=components, prior=self.prior, delta=float(self.delta))

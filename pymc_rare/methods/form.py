@@ -6,18 +6,18 @@ curvatures. Nothing here measures the error of either approximation.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pymc_rare.design_points.hlrf import DesignSearch
-from pymc_rare.design_points.sorm import Curving
+from pymc_rare.design_points.hlrf import DesignPointSearch
+from pymc_rare.design_points.sorm import SormCorrection
 from pymc_rare.design_points.union import union_probability
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Run
 from pymc_rare.problem.base import Problem
+from pymc_rare.smc.study import SMCStudy
 from pymc_rare.tags import saved
 
 #: Design points below this share of the likeliest one's probability are dropped.
@@ -26,10 +26,10 @@ NEGLIGIBLE = 1e-4
 
 @saved("form_study")
 @dataclass(kw_only=True)
-class FormStudy(Study):
+class FORMStudy(SMCStudy):
     order: int
 
-    moves = False
+    moves_particles = False
 
     def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
         if len(problem.discrete) or len(problem.informed):
@@ -40,28 +40,30 @@ class FormStudy(Study):
         if finished is None:
             starts = self.pilot.rng.standard_normal((200, problem.dim))
             starts[0] = 0
-            search = DesignSearch(
+            search = DesignPointSearch(
                 columns=np.arange(problem.dim),
                 starts=starts,
                 tolerance=1e-4,
                 iterations=200,
                 step=1e-6,
-                distinct=0.05,
-                units=self.calibration.units if self.calibration else 1.0,
+                min_distance=0.05,
+                units=self.scaling.units if self.scaling else 1.0,
             )
             return self.assign(self.pilot, search, self.request.draws, 1.0)
-        if isinstance(finished, Curving):
+        if isinstance(finished, SormCorrection):
             probability = union_probability(finished.normals, np.array(finished.beta), self.pilot.rng)
             self.design = (finished.points, finished.normals, np.array(finished.beta))
-            self.chains[0].run = Run(probability, np.nan, 0.0, 1.0, 1, exact=(np.nan, np.nan), notes=finished.notes)
+            self.chains[0].run = Run(
+                probability, np.nan, 0.0, 1.0, 1, exact_interval=(np.nan, np.nan), notes=finished.notes
+            )
             return None
-        assert isinstance(finished, DesignSearch)
+        assert isinstance(finished, DesignPointSearch)
         if finished.points is None or finished.normals is None or finished.log_mass is None or not len(finished.points):
             self.notes += (
                 "The search for a design point did not converge. FORM needs a smooth margin; use method='auto'.",
             )
             return None
-        if finished.settled < 0.5 or finished.fresh > 0.15:
+        if finished.converged_share < 0.5 or finished.new_mass_share > 0.15:
             self.notes += (
                 "The search for design points was incomplete, so ways of failing may be missing. Use method='auto'.",
             )
@@ -69,10 +71,10 @@ class FormStudy(Study):
         order = order[finished.log_mass[order] > finished.log_mass.max() + np.log(NEGLIGIBLE)]
         if (finished.points[order] * finished.normals[order]).sum(axis=1).min() < 0 and len(order) > 1:
             self.notes += ("The median point fails, and the safe set has several design points. Use method='auto'.",)
-        task = Curving(points=finished.points[order], normals=finished.normals[order], order=self.order)
+        task = SormCorrection(points=finished.points[order], normals=finished.normals[order], order=self.order)
         return self.assign(self.pilot, task, self.request.draws, 1.0)
 
-    def calibrates(self, problem: Problem) -> bool:
+    def scales_branches(self, problem: Problem) -> bool:
         return problem.branches is not None and len(problem.branches.group) > 16
 
     def first_size(self, problem: Problem) -> int:
@@ -104,5 +106,5 @@ class FORM(Method):
     def _smooth(self) -> bool:
         return True  # Only for the branches of a union, each of which is searched on its own.
 
-    def _study(self, **shared: Any) -> Study:
-        return FormStudy(order=int(self.order), **shared)
+    def _study(self, setup: Setup) -> Study:
+        return setup.study(FORMStudy, order=int(self.order))

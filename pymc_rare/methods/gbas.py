@@ -6,21 +6,21 @@ alone, since draws after the k-th failure do not count. Chains share out k, and 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from pymc_rare.arrays import Array
 from pymc_rare.checks import check_fraction
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.pooling import extend
 from pymc_rare.estimates.run import Run
 from pymc_rare.estimates.uncertainty import LEVEL
-from pymc_rare.estimates.weighted import weighed
-from pymc_rare.problem.base import Problem, refuse_data
+from pymc_rare.estimates.weighted import weighted_estimate
+from pymc_rare.problem.base import Problem, require_no_data
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
 
@@ -47,7 +47,7 @@ def gamma_estimate(failures: int, time: Array | float) -> tuple[Array, Array, Ar
 
 @saved("inverse_sampling")
 @dataclass(frozen=True, kw_only=True)
-class Waiting(Task):
+class InverseSampling(Task):
     """A stage is one batch."""
 
     wanted: int
@@ -72,7 +72,7 @@ class Waiting(Task):
         hits = np.flatnonzero(particles.margin <= 0)
         run = extend(
             self.run,
-            weighed(context.problem, particles, None, context.ledger.calls - first_call),
+            weighted_estimate(context.problem, particles, None, context.ledger.calls - first_call),
             self.keep,
             context.rng,
         )
@@ -87,16 +87,16 @@ class Waiting(Task):
 
 @saved("gbas_study")
 @dataclass(kw_only=True)
-class GuaranteeStudy(Study):
+class GBASStudy(Study):
     failures: int
-    waits: tuple[tuple[int, float], ...] = ()  #: Each chain's failures and time, once all have come.
+    waiting_times: tuple[tuple[int, float], ...] = ()  #: Each chain's failures and time, once all have come.
 
-    moves, independent_chains = False, True
+    independent_chains = True
 
     def start_round(self, problem: Problem, size: int) -> bool:
-        refuse_data(problem, "GBAS")
+        require_no_data(problem, "GBAS")
         for i, chain in enumerate(self.chains):
-            task = Waiting(
+            task = InverseSampling(
                 wanted=(self.failures + i) // len(self.chains),
                 keep=self.request.draws,
                 batch=self.batch(problem),
@@ -105,9 +105,9 @@ class GuaranteeStudy(Study):
         return True
 
     def plan(self, problem: Problem) -> bool:
-        tasks = [chain.task for chain in self.chains if isinstance(chain.task, Waiting)]
+        tasks = [chain.task for chain in self.chains if isinstance(chain.task, InverseSampling)]
         if tasks and all(task.found == task.wanted for task in tasks):
-            self.waits = tuple((task.wanted, task.time) for task in tasks)
+            self.waiting_times = tuple((task.wanted, task.time) for task in tasks)
         return super().plan(problem)
 
     def next_size(self, problem: Problem) -> int:
@@ -115,8 +115,8 @@ class GuaranteeStudy(Study):
 
     def estimate(self) -> Run | None:
         run = super().estimate()
-        if run is None or self.waits:
-            return run and _guaranteed(run, self.failures, sum(time for _, time in self.waits))
+        if run is None or self.waiting_times:
+            return run and _guaranteed(run, self.failures, sum(time for _, time in self.waiting_times))
         note = (
             f"The (epsilon, delta) guarantee was not reached: it takes {self.failures:,} failures, and "
             f"{round(run.probability * run.size):,} came. This is a crude Monte Carlo estimate. Raise max_calls."
@@ -125,14 +125,16 @@ class GuaranteeStudy(Study):
 
     def chain_runs(self) -> list[Run | None]:
         runs = super().chain_runs()
-        return [run and _guaranteed(run, *wait) for run, wait in zip(runs, self.waits, strict=False)] or runs
+        return [
+            run and _guaranteed(run, *waited) for run, waited in zip(runs, self.waiting_times, strict=False)
+        ] or runs
 
 
 def _guaranteed(run: Run, failures: int, time: float) -> Run:
     if failures < 2:
         return run
     probability, lower, upper = map(float, gamma_estimate(failures, time))
-    return replace(run, probability=probability, variance=1 / max(failures - 2, 1), exact=(lower, upper))
+    return replace(run, probability=probability, cov2=1 / max(failures - 2, 1), exact_interval=(lower, upper))
 
 
 @dataclass(frozen=True)
@@ -151,5 +153,5 @@ class GBAS(Method):
         check_fraction("epsilon", self.epsilon)
         check_fraction("delta", self.delta)
 
-    def _study(self, **shared: Any) -> Study:
-        return GuaranteeStudy(failures=failures_needed(float(self.epsilon), float(self.delta)), **shared)
+    def _study(self, setup: Setup) -> Study:
+        return setup.study(GBASStudy, failures=failures_needed(float(self.epsilon), float(self.delta)))

@@ -1,14 +1,12 @@
 """The interacting particle integration method (Paredes et al., 2022, algorithm 2)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from pymc_rare.checks import check_count
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.methods.subset import Subset
-from pymc_rare.smc.schedules import Adaptive
-from pymc_rare.smc.study import AdaptiveStudy
+from pymc_rare.smc.schedules import DEFAULT_TOL, AdaptiveSchedule
+from pymc_rare.smc.study import AdaptiveSplittingStudy
 
 
 @dataclass(frozen=True)
@@ -26,8 +24,8 @@ class InteractingPIM(Method):
         check_count("splitting", self.splitting, 2)
 
     @property
-    def _schedule(self) -> Adaptive:
-        return Adaptive(1 / int(self.splitting), Subset.tol, reuse_seeds=False)
+    def _schedule(self) -> AdaptiveSchedule:
+        return AdaptiveSchedule(1 / int(self.splitting), DEFAULT_TOL, reuse_seeds=False)
 
-    def _study(self, **shared: Any) -> Study:
-        return AdaptiveStudy(schedule=self._schedule, **shared)
+    def _study(self, setup: Setup) -> Study:
+        return setup.study(AdaptiveSplittingStudy, schedule=self._schedule)

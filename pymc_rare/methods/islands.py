@@ -6,17 +6,18 @@ from typing import Any
 
 from pymc_rare.arrays import Array
 from pymc_rare.checks import check_count, check_thresholds
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.engine.task import Sized
+from pymc_rare.engine.task import Estimator
 from pymc_rare.problem.base import Problem
-from pymc_rare.smc.islands import IslandRun
+from pymc_rare.smc.islands import IslandSplitting
+from pymc_rare.smc.study import SMCStudy
 from pymc_rare.tags import saved
 
 
 @saved("islands_study")
 @dataclass(kw_only=True)
-class IslandStudy(Study):
+class IslandsStudy(SMCStudy):
     outer: Array
     particles: int
     parameter_moves: int
@@ -30,14 +31,14 @@ class IslandStudy(Study):
     def largest_block(self, problem: Problem) -> int:
         return self.request.draws
 
-    def main_task(self, problem: Problem, size: int) -> Sized:
-        return IslandRun(
+    def main_task(self, problem: Problem, size: int) -> Estimator:
+        return IslandSplitting(
             size=max(size, 2),
             outer=self.outer,
             particles=self.particles,
             moves=self.parameter_moves,
             given=self.given,
-            calibration=self.calibration,
+            scaling=self.scaling,
             tempering=self.tempering(problem),
         )
 
@@ -84,6 +85,15 @@ class Islands(Method):
     def _smooth(self) -> bool:
         return self.thresholds is None
 
-    def _study(self, **shared: Any) -> Study:
-        given = () if self.thresholds is None else tuple(dict.fromkeys([*self.thresholds, 0.0]))
-        return IslandStudy(particles=int(self.particles), parameter_moves=int(self.moves), given=given, **shared)
+    @property
+    def _particles_per_draw(self) -> int:
+        return int(self.particles)
+
+    def _study(self, setup: Setup) -> Study:
+        return setup.study(
+            IslandsStudy,
+            outer=setup.parameter_columns(self.parameters),
+            particles=int(self.particles),
+            parameter_moves=int(self.moves),
+            given=() if self.thresholds is None else tuple(dict.fromkeys([*self.thresholds, 0.0])),
+        )

@@ -1,21 +1,21 @@
 """Crude Monte Carlo: splitting with a single level."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.engine.task import Sized
+from pymc_rare.engine.task import Estimator
 from pymc_rare.problem.base import Problem
-from pymc_rare.smc.schedules import Fixed
-from pymc_rare.smc.splitting import Splitting
+from pymc_rare.smc.schedules import FixedSchedule
+from pymc_rare.smc.study import SMCStudy
 from pymc_rare.tags import saved
 
 
 @saved("mc_study")
 @dataclass(kw_only=True)
-class MonteCarloStudy(Study):
-    uses_all, moves, persists = True, False, True
+class MonteCarloStudy(SMCStudy):
+    spends_all_calls = continues_without_failures = True
+    moves_particles = False
 
     def first_size(self, problem: Problem) -> int:
         return min(self.request.draws, self.left // len(self.chains))
@@ -23,8 +23,8 @@ class MonteCarloStudy(Study):
     def largest_block(self, problem: Problem) -> int:
         return self.batch(problem)
 
-    def main_task(self, problem: Problem, size: int) -> Sized:
-        return Splitting(size=size, schedule=Fixed(), kernel=self.kernel, tempering=self.tempering(problem))
+    def main_task(self, problem: Problem, size: int) -> Estimator:
+        return self.splitting(problem, size, FixedSchedule())
 
 
 @dataclass(frozen=True)
@@ -33,5 +33,5 @@ class MonteCarlo(Method):
 
     _name, _takes_step = "mc", False
 
-    def _study(self, **shared: Any) -> Study:
-        return MonteCarloStudy(**shared)
+    def _study(self, setup: Setup) -> Study:
+        return setup.study(MonteCarloStudy)

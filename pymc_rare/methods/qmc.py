@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import gcd
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -12,12 +12,12 @@ from scipy.stats import qmc
 from pymc_rare.arrays import Array
 from pymc_rare.checks import check_count
 from pymc_rare.engine.blocks import block_size
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.engine.task import Sized
+from pymc_rare.engine.task import Estimator
 from pymc_rare.estimates.run import Run
-from pymc_rare.estimates.weighted import weighed
-from pymc_rare.problem.base import Problem, refuse_data
+from pymc_rare.estimates.weighted import weighted_estimate
+from pymc_rare.problem.base import Problem, require_no_data
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
 
@@ -55,7 +55,7 @@ def normal_points(sequence: str, points: int, dim: int, rng: np.random.Generator
 
 @saved("randomised_point_sets")
 @dataclass(frozen=True, kw_only=True)
-class Randomising(Sized):
+class RandomisedPointSets(Estimator):
     sequence: str
     randomisations: int
     run: Run | None = None
@@ -73,10 +73,10 @@ class Randomising(Sized):
             [normal_points(self.sequence, points, context.problem.dim, context.rng) for _ in range(count)]
         )
         particles = target.evaluate(u, np.repeat(np.arange(count), points))
-        run = weighed(context.problem, particles, None, context.ledger.calls - first_call, roots=count)
+        run = weighted_estimate(context.problem, particles, None, context.ledger.calls - first_call, roots=count)
         if 0 < run.probability < 1:
             # Counts are whole, so equal ones do not show that the error is smaller than their rounding.
-            run = replace(run, variance=max(run.variance, count / 12 / (run.probability * len(u)) ** 2))
+            run = replace(run, cov2=max(run.cov2, count / 12 / (run.probability * len(u)) ** 2))
         return replace(self, run=replace(run, binomial=run.probability in (0, 1)), done=True)
 
     def outcome(self) -> Run | None:
@@ -85,14 +85,14 @@ class Randomising(Sized):
 
 @saved("qmc_study")
 @dataclass(kw_only=True)
-class QuasiStudy(Study):
+class QMCStudy(Study):
     sequence: str
     randomisations: int
 
-    uses_all, moves, persists, independent_chains = True, False, True, True
+    spends_all_calls = continues_without_failures = independent_chains = True
 
     def first_size(self, problem: Problem) -> int:
-        refuse_data(problem, "Quasi-Monte Carlo")
+        require_no_data(problem, "Quasi-Monte Carlo")
         share = self.left // len(self.chains)
         return share if self.request.max_calls and not self.request.target_cov else min(self.request.draws, share)
 
@@ -102,8 +102,8 @@ class QuasiStudy(Study):
     def largest_block(self, problem: Problem) -> int:
         return max(self.request.draws, 4 * self.batch(problem) if problem.costly else 2 * block_size(problem.dim))
 
-    def main_task(self, problem: Problem, size: int) -> Sized:
-        return Randomising(size=size, sequence=self.sequence, randomisations=self.randomisations)
+    def main_task(self, problem: Problem, size: int) -> Estimator:
+        return RandomisedPointSets(size=size, sequence=self.sequence, randomisations=self.randomisations)
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class QuasiMonteCarlo(Method):
             raise ValueError(f"sequence must be one of {', '.join(map(repr, SEQUENCES))}, not {self.sequence!r}.")
         check_count("randomisations", self.randomisations, 1)
 
-    def _study(self, **shared: Any) -> Study:
+    def _study(self, setup: Setup) -> Study:
         if self.randomisations < 2:
             raise ValueError("An error bar needs randomisations of at least 2.")
-        return QuasiStudy(sequence=self.sequence, randomisations=int(self.randomisations), **shared)
+        return setup.study(QMCStudy, sequence=self.sequence, randomisations=int(self.randomisations))

@@ -1,13 +1,12 @@
 """Adaptive-effort subset simulation (Au and Beck, 2001; Chan, 2024, chapter 4)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from pymc_rare.checks import check_fraction, check_number
-from pymc_rare.engine.method import Method
+from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.smc.schedules import Adaptive
-from pymc_rare.smc.study import AdaptiveStudy
+from pymc_rare.smc.schedules import DEFAULT_P0, DEFAULT_TOL, AdaptiveSchedule
+from pymc_rare.smc.study import AdaptiveSplittingStudy
 
 
 @dataclass(frozen=True)
@@ -22,8 +21,8 @@ class Subset(Method):
         Where values tie, a level grows until ``tol * p0 * draws`` of its particles pass.
     """
 
-    p0: float = 0.1
-    tol: float = 0.5
+    p0: float = DEFAULT_P0
+    tol: float = DEFAULT_TOL
 
     _name = "subset"
 
@@ -31,5 +30,5 @@ class Subset(Method):
         check_fraction("p0", self.p0)
         check_number("tol", self.tol, lambda x: 0 < x <= 1, "a number above 0 and at most 1")
 
-    def _study(self, **shared: Any) -> Study:
-        return AdaptiveStudy(schedule=Adaptive(float(self.p0), float(self.tol)), **shared)
+    def _study(self, setup: Setup) -> Study:
+        return setup.study(AdaptiveSplittingStudy, schedule=AdaptiveSchedule(float(self.p0), float(self.tol)))

@@ -8,17 +8,19 @@ from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.graph.basic import is_opaque, kind, operations
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.program import Program
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: The standard deviation and the reach of the normals with which rare causes are brought about.
 WIDE, FARTHEST = 3.0, 8.0
 
 
 def _chances(steps: Array) -> Array:
-    return Cells(np.zeros(0, int), steps.reshape(-1, steps.shape[-1])).probabilities.reshape(*steps.shape[:-1], -1)
+    return CategoricalMarginals(np.zeros(0, int), steps.reshape(-1, steps.shape[-1])).probabilities.reshape(
+        *steps.shape[:-1], -1
+    )
 
 
-class Before:
+class Baseline:
     """Works on particles that have the idle columns, which the event does not read, after the others."""
 
     def __init__(self, free: dict[str, Variable], columns: Columns, idle: Columns, informed: Array) -> None:

@@ -11,12 +11,12 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array
-from pymc_rare.model.baseline import Before
+from pymc_rare.model.baseline import Baseline
 from pymc_rare.model.graph.basic import cut_loose, is_opaque, operations, substitute, typical
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
-from pymc_rare.problem.base import Branches, Calibration, Evaluation, Problem
+from pymc_rare.problem.base import Branches, BranchScaling, Evaluation, Problem
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Graphs:
     shortcuts: dict[Variable, Variable] = field(default_factory=dict)  #: Costly values that the score gives free.
     gaps: Variable | None = None
     branches: Branches | None = None
-    calibration: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``Calibration``.
+    scaling: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``BranchScaling``.
     kept: list[Variable] = field(default_factory=list)  #: Costly values, which particles carry with them.
 
 
@@ -75,7 +75,7 @@ class CompiledProblem(Problem):
         self._plain = self._limit_state = _linked(columns.inputs, [], outputs, compile_kwargs)
         if self.smoothed:
             outputs = substitute([graphs.margin, graphs.score, *graphs.kept], graphs.shortcuts)
-            self._limit_state = _linked(columns.inputs, graphs.calibration, outputs, compile_kwargs)
+            self._limit_state = _linked(columns.inputs, graphs.scaling, outputs, compile_kwargs)
         self._weight = Program(columns.inputs, weights)
         self.boxes = _boxes(outputs)
         everything = list(operations([*outputs, *weights, *graphs.variables.values(), *graphs.kept]))
@@ -90,35 +90,35 @@ class CompiledProblem(Problem):
         self.informed = columns.read_by(weights)
         self.discrete_variables = columns.discrete_variables([*outputs, *graphs.inputs.values(), *weights])
         self.discrete = columns.positions([x.owner.inputs[0] for x in self.discrete_variables])
-        self.cells = columns.cells(self.discrete_variables)
+        self.marginals = columns.marginals(self.discrete_variables)
 
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
         programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "_weight")}
         return programs | {"_report": self._report} | vars(self)
 
-    def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
+    def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
         if not self.smoothed or not len(u):
-            return self.evaluate_plain(u, memory)
-        n, session = len(u), Session(memory)
-        arrays = [] if calibration is None else [calibration.units, calibration.knots, calibration.scores]
+            return self.evaluate_margin(u, cache)
+        n, session = len(u), Session(cache)
+        arrays = [] if scaling is None else [scaling.units, scaling.knots, scaling.scores]
         margin, score, *rest = self._limit_state(self.columns.split(u) + [a[None] for a in arrays], n, session)
         kept = self._checked(u, margin + 0 * np.sign(score), _flat(rest, n))
         # The event as written decides; smoothing only guides.
         score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
         return Evaluation(margin, score, kept, session.calls if self._bisections else self._calls(n, session))
 
-    def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
-        n, session = len(u), Session(memory)
+    def evaluate_margin(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
+        n, session = len(u), Session(cache)
         if not n:
             return Evaluation(np.zeros(0), np.zeros(0), self._none_kept(0), 0)
         margin, *rest = self._plain(self.columns.split(u), n, session)
         return Evaluation(margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session))
 
-    def fails(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+    def fails(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         if not len(u):
             return np.zeros(0, bool), 0
-        margin = self._plain(self.columns.split(u), len(u), session := Session(memory))[0]
+        margin = self._plain(self.columns.split(u), len(u), session := Session(cache))[0]
         return margin <= 0, self._calls(len(u), session)
 
     def _none_kept(self, n: int) -> Array:
@@ -145,10 +145,10 @@ class CompiledProblem(Problem):
             "pt.where(pt.isnan(g), np.inf, g) as safe."
         )
 
-    def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
+    def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
         if self.graphs.log_weight is None or not len(u):
             return np.zeros(len(u))
-        [weight] = self._weight(self.columns.split(u), len(u), Session(memory))
+        [weight] = self._weight(self.columns.split(u), len(u), Session(cache))
         # As in pm.sample, a point where the density cannot be computed is never accepted.
         return np.where(np.isfinite(weight), weight, -np.inf)
 
@@ -156,8 +156,8 @@ class CompiledProblem(Problem):
     def _gaps(self) -> Program:
         return Program(self.columns.inputs, [self.graphs.gaps])
 
-    def gaps(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
-        session = Session(memory)
+    def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
+        session = Session(cache)
         [gaps] = self._gaps(self.columns.split(u), len(u), session)
         boxed = any(hasattr(node.op, "run_in_session") for node in self._gaps.nodes)
         return gaps, min(len(u), session.calls) if boxed else len(u)
@@ -169,9 +169,9 @@ class CompiledProblem(Problem):
     def states(self, u: Array) -> Array:
         return _flat(self._states(self.columns.split(u), len(u)), len(u))
 
-    def small_states(self, u: Array) -> Array:
-        if len(self.cells) == len(self.discrete):
-            return self.cells.states(u)
+    def compact_states(self, u: Array) -> Array:
+        if len(self.marginals) == len(self.discrete):
+            return self.marginals.states(u)
         return np.clip(self.states(u), -1, 127).astype(np.int8)
 
     def state_columns(self, name: str) -> Array | None:
@@ -180,9 +180,9 @@ class CompiledProblem(Problem):
         return np.searchsorted(self.discrete, columns) if len(columns) else None
 
     @cached_property
-    def before(self) -> Before:
+    def baseline(self) -> Baseline:
         free = {name: self.graphs.variables[name] for name in self.graphs.free}
-        return Before(free, self.columns, self.idle, self.informed)
+        return Baseline(free, self.columns, self.idle, self.informed)
 
     def _differentiated(self, value: Variable, extra: list[Variable]) -> Program | None:
         if any(hasattr(op, "costly") for op in operations([value])):

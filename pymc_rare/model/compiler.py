@@ -1,6 +1,7 @@
 """Compile a model and an event into a ``Problem``."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,56 +30,43 @@ _recent: dict[Any, tuple[CompiledProblem, Any]] = {}
 REMEMBERED = 4
 
 
-def compile_problem(
-    model: pm.Model,
-    event: Variable,
-    reported: Sequence[Variable],
-    *,
-    smooth: bool = True,
-    posterior: compat.Result | None = None,
-    compile_kwargs: Mapping[str, Any] | None = None,
-    given: Mapping[Variable, Any] | None = None,
-) -> CompiledProblem:
+@dataclass(frozen=True)
+class Question:
+    """An event of a model, with all else that decides how it compiles."""
+
+    model: pm.Model
+    event: Variable
+    reported: Sequence[Variable] = ()  #: The variables that the result is to hold.
+    posterior: compat.Result | None = None
+    compile_kwargs: Mapping[str, Any] | None = None
+    given: Mapping[Variable, Any] = field(default_factory=dict)  #: Values at which to hold some variables.
+
+
+def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
     """Return the problem of an event, from memory if the same graph with the same data was seen lately.
 
-    Parameters
-    ----------
-    reported
-        The variables that the result is to hold.
-    smooth
-        Whether methods may follow a score other than the margin.
-    given
-        Values at which to hold some variables.
+    ``smooth`` says whether methods may follow a score other than the margin.
     """
-    if posterior is not None or given:
-        return _compile(model, event, reported, smooth, posterior, compile_kwargs, given or {})
+    if question.posterior is not None or question.given:
+        return _compile(question, smooth)
+    model, reported = question.model, question.reported
     named = [*reported, *model.basic_RVs, *model.potentials]
-    graph = [event, *named, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
+    graph = [question.event, *named, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
-    settings = (smooth, repr(compile_kwargs), tuple(REGISTERED.values()), len(reported), *map(id, transforms))
+    settings = (smooth, repr(question.compile_kwargs), tuple(REGISTERED.values()), len(reported), *map(id, transforms))
     key = (structure(graph), tuple(x.name for x in named), settings)
-    found = _recent.pop(key, None)
-    _recent[key] = found or (
-        _compile(model, event, reported, smooth, None, compile_kwargs, {}),
-        (graph, transforms),
-    )
+    found = _recent.pop(key, None)  # Putting it back makes it the newest.
+    _recent[key] = found or (_compile(question, smooth), (graph, transforms))
     if len(_recent) > REMEMBERED:
         del _recent[next(iter(_recent))]
     return _recent[key][0]
 
 
-def _compile(
-    model: pm.Model,
-    event: Variable,
-    reported: Sequence[Variable],
-    smooth: bool,
-    posterior: compat.Result | None,
-    compile_kwargs: Mapping[str, Any] | None,
-    given: Mapping[Variable, Any],
-) -> CompiledProblem:
+def _compile(question: Question, smooth: bool) -> CompiledProblem:
+    model, event, reported, given = question.model, question.event, question.reported, question.given
     # Without a compiler, PyTensor folds constants in Python instead of building a C module for each.
     with pytensor.config.change_flags(cxx=""):
-        start = None if posterior is None else Posterior(model, posterior)
+        start = None if question.posterior is None else Posterior(model, question.posterior)
         lowering = ModelLowering(model, start.scales() if start else None, given)
         confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
         lowering.declare([event, *reported, *confined, *model.observed_RVs, *model.potentials])
@@ -104,10 +92,10 @@ def _compile(
         )
     columns = Columns(lowering.blocks, [failure] + ([] if graphs.log_weight is None else [graphs.log_weight]))
     others = [block for block in lowering.blocks if block.normals not in columns.slices]
-    problem = CompiledProblem(graphs, columns, Columns(others, values), compile_kwargs)
+    problem = CompiledProblem(graphs, columns, Columns(others, values), question.compile_kwargs)
     problem.notes, problem.jumps = notes, _jumps(unsmoothed, lowering)
     if start is not None and len(problem.informed):
-        problem.anchor = start.anchor(lowering, columns, problem.informed)
+        problem.posterior_draws = start.posterior_draws(lowering, columns, problem.informed)
     return problem
 
 
@@ -143,18 +131,18 @@ def _boolean(event: Variable) -> tuple[Variable, list[str]]:
 def _add_score(graphs: Graphs, failure: Variable, scores: Scores, notes: list[str]) -> list[Variable]:
     """Give the graphs a score if the margin cannot serve, and return the parts that stay unsmoothed."""
     score = scores(failure)
-    if scores.blind and (scores.branches or scores.latent_parts):
+    if scores.binary_parts and (scores.branches or scores.latent_parts):
         notes.append(
             "Part of the event is a binary function that cannot be smoothed, so failures through it are found "
             "only by chance and a rare one may be missing. Write that part as a comparison of real values."
         )
-    unsmoothed = [branch.gap for branch in scores.branches] + scores.blind
+    unsmoothed = [branch.gap for branch in scores.branches] + scores.binary_parts
     if not scores.latent_parts and sum(size(branch.score) or 0 for branch in scores.branches) <= 1:
         return unsmoothed
     replacements: dict[Variable, Variable] = {}
     if scores.branches:
-        graphs.calibration = [pt.dvector("units"), pt.dmatrix("knots"), pt.dmatrix("scores")]
-        replacements, graphs.branches = scores.calibrated(graphs.calibration)
+        graphs.scaling = [pt.dvector("units"), pt.dmatrix("knots"), pt.dmatrix("scores")]
+        replacements, graphs.branches = scores.scaled(graphs.scaling)
         graphs.gaps = pt.concatenate([branch.gap.ravel() for branch in scores.branches])
     graphs.score, *shortcuts = substitute([score, *scores.shortcuts.values()], replacements)
     graphs.shortcuts = dict(zip(scores.shortcuts, shortcuts, strict=True))

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_rare.arrays import Array
+from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.lowering.variables import free_ancestors
 
 
@@ -37,3 +40,10 @@ def held_fixed(
             "of them."
         )
     return fixed
+
+
+def parameter_columns(model: pm.Model, event: Variable, problem: CompiledProblem, names: Sequence[str]) -> Array:
+    """Return the columns that must stay fixed to hold the named variables fixed."""
+    tied = [rv for rv in model.free_RVs if np.isin(problem.columns.of(rv.name), problem.informed).any()]
+    fixed = held_fixed(model, event, find_variables(model, names, "parameters"), tied)
+    return np.unique(np.concatenate([problem.columns.of(rv.name) for rv in fixed]))

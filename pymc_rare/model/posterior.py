@@ -13,7 +13,7 @@ from pymc_rare.model.graph.basic import kind
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.variables import ModelLowering, Scale, changes_law, free_ancestors, is_discrete
 from pymc_rare.model.numeric.program import Program
-from pymc_rare.problem.base import Anchor
+from pymc_rare.problem.base import PosteriorDraws
 
 FEWEST_DRAWS = 50
 
@@ -103,7 +103,7 @@ class Posterior:
             raise ValueError(f"In posterior=, {', '.join(stuck)} never moves. Run pm.sample until it converges.")
         return scales
 
-    def anchor(self, lowering: ModelLowering, columns: Columns, informed: Array) -> Anchor:
+    def posterior_draws(self, lowering: ModelLowering, columns: Columns, informed: Array) -> PosteriorDraws:
         """Place the draws in the problem's columns. A discrete draw fixes only a range of its column."""
         u = np.zeros((self.size, columns.dim))
         lower, upper = np.full(u.shape, -np.inf), np.full(u.shape, np.inf)
@@ -128,4 +128,4 @@ class Posterior:
                 )
             lower[:, where], upper[:, where] = (end.reshape(self.size, -1) for end in ends)
             u[:, where] = normal_between(u[:, where], lower[:, where], upper[:, where])
-        return Anchor(lower[:, informed], upper[:, informed])
+        return PosteriorDraws(lower[:, informed], upper[:, informed])

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from pymc_rare.arrays import Array
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.tags import saved
 
 
@@ -23,7 +23,7 @@ class Evaluation:
 
 @saved("branch_scaling")
 @dataclass
-class Calibration:
+class BranchScaling:
     """Puts the branches of a compound event on one scale."""
 
     units: Array  #: What each branch's gap is divided by.
@@ -37,11 +37,11 @@ class Branches:
 
     group: Array  #: For each branch, the group that shares its calibration.
     alternatives: bool  #: Whether the event has an "or" anywhere.
-    rivals: bool  #: Whether there are several groups, or smoothed discrete parts beside one.
+    competing: bool  #: Whether there are several groups, or smoothed discrete parts beside one.
 
 
 @dataclass(frozen=True)
-class Anchor:
+class PosteriorDraws:
     """The user's posterior draws, as the range of each informed column in each draw."""
 
     lower: Array
@@ -54,41 +54,41 @@ class Problem(ABC):
     dim: int
     informed: Array  #: The columns that ``log_weight`` reads; none if there are no data.
     discrete: Array  #: The columns that act only through the state of a discrete variable.
-    cells: Cells
+    marginals: CategoricalMarginals
     branches: Branches | None = None
-    anchor: Anchor | None = None
+    posterior_draws: PosteriorDraws | None = None
     smoothed: bool = False  #: Whether the score differs from the margin.
     costly: bool = False  #: Whether a call may be slow, so that stages should be short.
     most_calls: int = 1  #: The most calls that one particle can cost.
 
     @abstractmethod
-    def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
+    def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
         """Evaluate the limit state. ``memory`` is the cache of black boxes, which this updates."""
 
-    def evaluate_plain(self, u: Array, memory: dict[bytes, Array]) -> Evaluation:
+    def evaluate_margin(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
         """Evaluate the margin alone, which then stands for the score too. That takes at most a call a particle."""
-        return self.evaluate(u, None, memory)
+        return self.evaluate(u, None, cache)
 
-    def fails(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+    def fails(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         """Tell which particles fail, and the calls that it took. They may be wild, so an undefined one is no error."""
-        found = self.evaluate_plain(u, memory)
+        found = self.evaluate_margin(u, cache)
         return found.margin <= 0, found.calls
 
     @abstractmethod
-    def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
+    def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
         """Return the log density of the conditioned law relative to the standard normal, less a constant."""
 
-    def gaps(self, u: Array, memory: dict[bytes, Array]) -> tuple[Array, int]:
+    def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         """Return the gap of every branch, a column each, and the calls that it took."""
         raise NotImplementedError
 
     def states(self, u: Array) -> Array:
         """Return the value of the variable behind each discrete column."""
-        return self.cells.states(u)
+        return self.marginals.states(u)
 
-    def small_states(self, u: Array) -> Array:
+    def compact_states(self, u: Array) -> Array:
         """Return ``states`` as bytes, which is exact for variables with few states."""
-        return self.cells.states(u)
+        return self.marginals.states(u)
 
     @property
     def differentiable(self) -> bool:
@@ -99,7 +99,7 @@ class Problem(ABC):
         raise NotImplementedError
 
 
-def refuse_data(problem: Problem, name: str) -> None:
+def require_no_data(problem: Problem, name: str) -> None:
     if len(problem.informed):
         raise ValueError(
             f"{name} needs independent draws of the model, which data and potentials rule out. Use method='auto'."

@@ -19,7 +19,7 @@ class Ledger:
     limit: int = 0
     calls: int = 0
     visits: int = 0  #: Particles evaluated, cache hits included.
-    memory: dict[bytes, Array] = field(default_factory=dict)
+    cache: dict[bytes, Array] = field(default_factory=dict)
     probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins, to recognise the model by.
     posterior: Array | None = None  #: Some draws of the informed columns given the data alone.
 

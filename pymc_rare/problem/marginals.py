@@ -11,14 +11,14 @@ from pymc_rare.tags import saved
 
 @saved("categorical_marginals")
 @dataclass(frozen=True)
-class Cells:
+class CategoricalMarginals:
     """The columns that stand for discrete variables with a few states of fixed probability."""
 
     columns: Array = field(default_factory=lambda: np.zeros(0, int))
     steps: Array = field(default_factory=lambda: np.zeros((0, 1)))  #: A row per column, padded with inf.
 
     @classmethod
-    def stack(cls, columns: list[Array], steps: list[Array]) -> "Cells":
+    def stack(cls, columns: list[Array], steps: list[Array]) -> "CategoricalMarginals":
         if not columns:
             return cls()
         width = max(1, *(table.shape[1] for table in steps))
@@ -40,8 +40,8 @@ class Cells:
     def likeliest(self) -> Array:
         return self.probabilities.argmax(axis=1)
 
-    def only(self, keep: Array) -> "Cells":
-        return Cells(self.columns[keep], self.steps[keep])
+    def only(self, keep: Array) -> "CategoricalMarginals":
+        return CategoricalMarginals(self.columns[keep], self.steps[keep])
 
     def states(self, u: Array) -> Array:
         """Return the state of each of these columns in each particle."""
@@ -54,7 +54,7 @@ class Cells:
     def latents(self, states: Array, rng: np.random.Generator) -> Array:
         """Draw these columns from their law given their states."""
         u = rng.standard_normal(states.shape)
-        rows, columns = np.nonzero(Cells(np.arange(len(self)), self.steps).states(u) != states)
+        rows, columns = np.nonzero(CategoricalMarginals(np.arange(len(self)), self.steps).states(u) != states)
         wanted = states[rows, columns]
         bounds = self.edges[columns, wanted], self.edges[columns, wanted + 1]
         u[rows, columns] = normal_between(rng.standard_normal(len(rows)), *bounds)

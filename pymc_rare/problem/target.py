@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.problem.base import Calibration, Problem
+from pymc_rare.problem.base import BranchScaling, Problem
 from pymc_rare.problem.ledger import Ledger
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.population import Population
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Target:
     """A standard normal law times a weight, with a limit state to evaluate and charge for."""
 
     context: Context
-    frame: Frame | None = None
-    calibration: Calibration | None = None
+    whitening: Whitening | None = None
+    scaling: BranchScaling | None = None
     group: int | None = None  #: If set, follow only this group of branches.
-    plain: bool = False  #: Whether to skip the score.
+    margin_only: bool = False  #: Whether to skip the score.
     unweighted: bool = False  #: Whether moves leave the informed columns alone, so that the weight can be skipped.
 
     @property
@@ -48,54 +48,56 @@ class Target:
     @property
     def room(self) -> int:
         ledger = self.context.ledger
-        return max(0, ledger.limit - ledger.spent) if self.plain else self.context.room
+        return max(0, ledger.limit - ledger.spent) if self.margin_only else self.context.room
 
     @property
     def weighted(self) -> bool:
         return len(self.problem.informed) > 0 and not self.unweighted
 
     @property
-    def cells(self) -> Cells:
+    def marginals(self) -> CategoricalMarginals:
         """The discrete columns that the frame leaves alone."""
-        cells = self.problem.cells
-        return cells if self.frame is None else cells.only(~np.isin(cells.columns, self.frame.columns))
+        marginals = self.problem.marginals
+        return (
+            marginals if self.whitening is None else marginals.only(~np.isin(marginals.columns, self.whitening.columns))
+        )
 
-    def outward(self, v: Array) -> Array:
-        return v if self.frame is None else self.frame.outward(v)
+    def unwhiten(self, v: Array) -> Array:
+        return v if self.whitening is None else self.whitening.unwhiten(v)
 
     def log_weight(self, v: Array, power: float = 1.0) -> Array:
         """Return the log density relative to the standard normal. This makes no calls."""
         if not self.weighted:
             return np.zeros(len(v))
-        u = self.outward(v)
-        return power * self.problem.log_weight(u, self.context.ledger.memory) + self.stretch(v, u)
+        u = self.unwhiten(v)
+        return power * self.problem.log_weight(u, self.context.ledger.cache) + self.log_density_ratio(v, u)
 
-    def stretch(self, v: Array, u: Array) -> Array | float:
+    def log_density_ratio(self, v: Array, u: Array) -> Array | float:
         """Return the part of the log weight that is due to the frame."""
-        return 0.0 if self.frame is None else self.frame.stretch(v, u)
+        return 0.0 if self.whitening is None else self.whitening.log_density_ratio(v, u)
 
     def evaluate(self, v: Array, root: Array, log_weight: Array | None = None) -> Population:
         """Evaluate the limit state on particles. The caller makes sure that there is room."""
         ledger = self.context.ledger
         log_weight = self.log_weight(v) if log_weight is None else log_weight
         if self.group is None:
-            u, problem = self.outward(v), self.problem
+            u, problem = self.unwhiten(v), self.problem
             found = (
-                problem.evaluate_plain(u, ledger.memory)
-                if self.plain
-                else problem.evaluate(u, self.calibration, ledger.memory)
+                problem.evaluate_margin(u, ledger.cache)
+                if self.margin_only
+                else problem.evaluate(u, self.scaling, ledger.cache)
             )
             ledger.charge(len(v), found.calls)
             if len(v) > 1:
                 ledger.remember(u, found.margin, problem.costly)
             return Population(v, found.score, found.margin, log_weight, found.kept, root)
-        assert self.problem.branches is not None and self.calibration is not None
+        assert self.problem.branches is not None and self.scaling is not None
         members = self.problem.branches.group == self.group
-        score = (self.gaps(v)[:, members] / self.calibration.units[members]).min(axis=1)
+        score = (self.gaps(v)[:, members] / self.scaling.units[members]).min(axis=1)
         return Population(v, score, score.copy(), log_weight, np.zeros((len(v), 0)), root)
 
     def fails(self, v: Array) -> Array:
-        failed, calls = self.problem.fails(self.outward(v), self.context.ledger.memory)
+        failed, calls = self.problem.fails(self.unwhiten(v), self.context.ledger.cache)
         self.context.ledger.charge(len(v), calls)
         return failed
 
@@ -104,14 +106,16 @@ class Target:
         assert self.problem.branches is not None
         if not len(v):
             return np.zeros((0, len(self.problem.branches.group)))
-        gaps, calls = self.problem.gaps(self.outward(v), self.context.ledger.memory)
+        gaps, calls = self.problem.gaps(self.unwhiten(v), self.context.ledger.cache)
         self.context.ledger.charge(len(v), calls)
         return np.where(np.isnan(gaps), np.inf, gaps)
 
     def gradient(self, v: Array, branch: Array | None) -> tuple[Array, Array]:
         """Return the margin or a branch's gap, with its gradient. The gradient counts as two calls more."""
-        value, slope = self.problem.gradient(self.outward(v), branch)
+        value, slope = self.problem.gradient(self.unwhiten(v), branch)
         self.context.ledger.charge(len(v), 3 * len(v))
-        if (frame := self.frame) is not None:
-            slope[:, frame.columns] = slope[:, frame.columns] @ frame.factor * np.cosh(frame.warp * v[:, frame.columns])
+        if (whitening := self.whitening) is not None:
+            slope[:, whitening.columns] = (
+                slope[:, whitening.columns] @ whitening.factor * np.cosh(whitening.warp * v[:, whitening.columns])
+            )
         return value, slope

@@ -14,7 +14,7 @@ WARP = 0.8
 
 @saved("whitening")
 @dataclass
-class Frame:
+class Whitening:
     """A change of some columns under which a sample is roughly standard normal.
 
     It is affine after a sinh warp, which gives the standard normal heavier than exponential tails. Proposals
@@ -27,11 +27,11 @@ class Frame:
     factor: Array  #: Lower triangular.
 
     @classmethod
-    def identity(cls, columns: Array) -> "Frame":
+    def identity(cls, columns: Array) -> "Whitening":
         return cls(columns, np.zeros(len(columns)), np.eye(len(columns)))
 
     @classmethod
-    def fit(cls, columns: Array, x: Array, weight: Array, effective: float) -> "Frame":
+    def fit(cls, columns: Array, x: Array, weight: Array, effective: float) -> "Whitening":
         """Match the weighted mean and covariance of some draws, less what is only sampling noise."""
         mean = weight @ x
         centred = (x - mean) * np.sqrt(weight)[:, None]
@@ -48,24 +48,24 @@ class Frame:
     def warp(self) -> float:
         return float(np.sqrt(WARP / np.sqrt(max(len(self.columns), 1))))
 
-    def whitened(self, u: Array) -> Array:
+    def standardised(self, u: Array) -> Array:
         """Undo the affine part, and return only the frame's columns."""
         return linalg.solve_triangular(
             self.factor, (u[:, self.columns] - self.mean).T, lower=True, check_finite=False
         ).T
 
-    def outward(self, v: Array) -> Array:
+    def unwhiten(self, v: Array) -> Array:
         """Map particles from this frame to the coordinates that it was fitted in."""
         u = v.copy()
         u[:, self.columns] = self.mean + np.sinh(self.warp * v[:, self.columns]) @ (self.factor.T / self.warp)
         return u
 
-    def inward(self, u: Array) -> Array:
+    def whiten(self, u: Array) -> Array:
         v = u.copy()
-        v[:, self.columns] = np.arcsinh(self.warp * self.whitened(u)) / self.warp
+        v[:, self.columns] = np.arcsinh(self.warp * self.standardised(u)) / self.warp
         return v
 
-    def stretch(self, v: Array, u: Array) -> Array:
+    def log_density_ratio(self, v: Array, u: Array) -> Array:
         """Return the log density of v, relative to the standard normal, if its image u is standard normal."""
         inner = v[:, self.columns]
         jacobian = np.log(np.cosh(self.warp * inner)).sum(axis=1) + np.log(self.factor.diagonal()).sum()

@@ -11,9 +11,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_rare import arguments, compat
+from pymc_rare.arguments import Algorithm
 from pymc_rare.arrays import Array
 from pymc_rare.checks import check_count, check_fraction
+from pymc_rare.engine.budget import Request
 from pymc_rare.engine.method import Method
+from pymc_rare.model.compiler import Question
 from pymc_rare.model.events.limit_state import find_event
 from pymc_rare.model.outputs import Outputs
 from pymc_rare.model.parameters import find_variables, held_fixed
@@ -21,6 +24,7 @@ from pymc_rare.model.posterior import Posterior
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.results.estimate import estimate
 from pymc_rare.results.labels import Labeller
+from pymc_rare.runtime.driver import Runtime
 from pymc_rare.sampling import run
 
 
@@ -30,13 +34,14 @@ def _at_each(
     values: Mapping[Variable, Array],
     dim: str,
     rng: np.random.Generator,
-    **options: Any,
+    algorithm: Algorithm,
+    request: Request,
 ) -> xr.Dataset:
     """Estimate the probability with the variables set to each row of values in turn."""
     count, rows, findings = len(next(iter(values.values()))), [], {}
     for i in range(count):
         given = {variable: value[i] for variable, value in values.items()}
-        result = run(model, event, [], given=given, random_seed=rng, progressbar=False, **options)
+        result = run(Question(model, event, given=given), algorithm, request, Runtime(), rng)
         found = estimate(result)
         rows.append((found.probability, *found.interval, found.cov, found.calls, found.converged))
         findings[i] = diagnose(result)
@@ -92,7 +97,8 @@ def fragility(
         x.name for x in variables if x not in set(ancestors([event, *model.observed_RVs, *model.potentials]))
     ]:
         raise ValueError(f"The event does not depend on {', '.join(unused)}. Pass a variable that it uses.")
-    return _at_each(model, event, values, "point", rng, method=method, target_cov=target_cov, max_calls=max_calls)
+    algorithm, request = arguments.find_algorithm(model, method), arguments.make_request(target_cov, max_calls)
+    return _at_each(model, event, values, "point", rng, algorithm, request)
 
 
 def probability_spread(
@@ -146,7 +152,8 @@ def probability_spread(
             raise ValueError(f"posterior= has no draws of {', '.join(missing)}.")
         rows = np.linspace(0, source.size - 1, min(draws, source.size)).round().astype(int)
         values = {rv: source.draws[rv][rows] for rv in fixed if rv in source.draws}
-    table = _at_each(model, event, values, "draw", rng, method=method, target_cov=target_cov, max_calls=max_calls)
+    algorithm, request = arguments.find_algorithm(model, method), arguments.make_request(target_cov, max_calls)
+    table = _at_each(model, event, values, "draw", rng, algorithm, request)
     return table.assign(_spread(table, level)).assign_coords(bound=["lower", "upper"]).assign_attrs(level=level)
 
 

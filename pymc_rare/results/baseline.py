@@ -20,7 +20,7 @@ def baseline_groups(
     """Make ``baseline`` and ``scores``, and for discrete components ``states`` and ``states_by_threshold``."""
     if not problem.graphs.free:
         return {}
-    numbers = FOR_PLOTS if problem.before.independent else MOST_NUMBERS
+    numbers = FOR_PLOTS if problem.baseline.independent else MOST_NUMBERS
     rng, count = study.pilot.rng, int(np.clip(numbers // (problem.dim + problem.idle.dim), 200, DRAWS))
     kept = study.posteriors
     if len(problem.informed) and not kept:
@@ -28,12 +28,12 @@ def baseline_groups(
     informed = rng.permutation(np.concatenate(kept))[:count] if kept else np.zeros((count, 0))
     u = rng.standard_normal((len(informed), problem.dim + problem.idle.dim))
     u[:, problem.informed] = informed
-    values = problem.before.values(u)
-    chances = problem.before.chances(u, values, rng)
+    values = problem.baseline.values(u)
+    chances = problem.baseline.chances(u, values, rng)
     groups = {
         "baseline": label({name: x[None] for name, x in values.items()}, {"chain": [0], "draw": np.arange(len(u))})
     }
-    if scored := problem.before.score_columns(u, values):
+    if scored := problem.baseline.score_columns(u, values):
         mean = np.mean([x.mean(axis=0) for x in draws], axis=0)
         squares = np.mean([np.einsum("ij,ij->j", x, x) / len(x) for x in draws], axis=0)
         moments = np.stack([mean, np.sqrt(np.maximum(squares - mean**2, 0))])
@@ -41,7 +41,7 @@ def baseline_groups(
     if chances:
         table = {name: np.stack([p.mean(axis=0), p.std(axis=0) / np.sqrt(len(p))]) for name, p in chances.items()}
         groups["states"] = label(table, {"statistic": ["probability", "standard_error"]}, "state")
-        if pooled.witnesses is not None and (by_threshold := _by_threshold(problem, pooled, chances, label)):
+        if pooled.state_sample is not None and (by_threshold := _by_threshold(problem, pooled, chances, label)):
             groups["states_by_threshold"] = by_threshold
     return groups
 
@@ -50,10 +50,10 @@ def _by_threshold(
     problem: CompiledProblem, pooled: Run, chances: dict[str, Array], label: Labeller
 ) -> xr.Dataset | None:
     """Return the law of the states given ``margin <= threshold``, at thresholds above 0."""
-    seen = pooled.witnesses
-    assert seen is not None
-    order = np.argsort(seen.margin, kind="stable")
-    margin, weight, total = seen.margin[order], seen.weight[order], np.cumsum(seen.weight[order])
+    sample = pooled.state_sample
+    assert sample is not None
+    order = np.argsort(sample.margin, kind="stable")
+    margin, weight, total = sample.margin[order], sample.weight[order], np.cumsum(sample.weight[order])
     if not len(margin):
         return None
     lowest = max(pooled.probability, total[0])
@@ -68,9 +68,9 @@ def _by_threshold(
     tables = {}
     for name, before in chances.items():
         if (where := problem.state_columns(name)) is not None:
-            states = seen.states[order][:, where]
+            states = sample.states[order][:, where]
             given = np.stack([shares.astype("f4") @ (states == k) for k in range(before.shape[-1])], axis=-1)
             tables[name] = given.reshape(len(thresholds), *before.shape[1:])
-    lineages = [effective_size(np.bincount(seen.root[order], row)) for row in shares]
+    lineages = [effective_size(np.bincount(sample.root[order], row)) for row in shares]
     group = label(tables, {"threshold": thresholds}, "state")
     return group.assign_coords(exceedance=("threshold", probability), lineages=("threshold", lineages))

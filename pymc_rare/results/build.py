@@ -19,12 +19,12 @@ from pymc_rare.estimates.uncertainty import disagreement, log_interval, pareto_s
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.problem.population import Population
 from pymc_rare.results.baseline import baseline_groups
-from pymc_rare.results.blind_spots import blind_spots, is_walled
 from pymc_rare.results.format import FORMAT_VERSION
 from pymc_rare.results.labels import Labeller, dataset
+from pymc_rare.results.model_findings import STALLED, model_findings, stalled_at_discrete_state
 from pymc_rare.smc.resample_move import as_draws
 
-_NOTHING = Run(probability=0.0, variance=0.0, concentration=0.0, bound=1.0, size=0, stop="budget")
+_NOTHING = Run(probability=0.0, cov2=0.0, inverse_ess=0.0, bound=1.0, size=0, stop="budget")
 
 
 def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str) -> compat.Result:
@@ -109,7 +109,7 @@ def _reliability(
     request = study.request
     intervals = np.array([run.interval for run in runs])
     probabilities, covs = np.array([run.probability for run in runs]), np.array([run.cov for run in runs])
-    lineages = np.array([1 / run.concentration if run.concentration else 0.0 for run in (*runs, pooled)])
+    lineages = np.array([1 / run.inverse_ess if run.inverse_ess else 0.0 for run in (*runs, pooled)])
     interval, cov = pooled.interval, pooled.cov
     # Where roots are independent, a chain without failures is only a small sample, and no sign of trouble.
     missed = (
@@ -117,14 +117,15 @@ def _reliability(
         if pooled.independent or study.independent_chains
         else sum(run.size > 0 and not run.probability for run in runs)
     )
-    disagree = not (pooled.binomial or pooled.exact) and disagreement(probabilities, covs, lineages[:-1])
+    disagree = not (pooled.binomial or pooled.exact_interval) and disagreement(probabilities, covs, lineages[:-1])
     if disagree:
         interval = (intervals[probabilities > 0, 0].min(), intervals[probabilities > 0, 1].max())
         cov = max(cov, probabilities.std(ddof=1) / np.sqrt(len(runs)) / pooled.probability)
     elif pooled.probability and missed:
         interval = (interval[0], max(run.interval[1] for run in (pooled, *runs) if run.size))
-    if is_walled(study, problem, pooled):  # Its levels then prove nothing.
-        interval = (interval[0], 1.0)
+    notes = [*problem.notes, *study.notes, *pooled.notes, *model_findings(study, problem, pooled)]
+    if stalled_at_discrete_state(study, problem, pooled):  # Its levels then prove nothing.
+        interval, notes = (interval[0], 1.0), [*notes, STALLED]
     stop = "interrupt" if study.interrupted else pooled.stop
     reached = pooled.probability > 0 and not missed
     met = request.target_cov is None or cov <= request.target_cov
@@ -139,12 +140,14 @@ def _reliability(
         "missed_chains": ((), missed),
         "pareto_k": (
             (),
-            np.nan if pooled.largest is None else pareto_shape(pooled.largest[-int(3 * np.sqrt(pooled.size)) :]),
+            np.nan
+            if pooled.largest_weights is None
+            else pareto_shape(pooled.largest_weights[-int(3 * np.sqrt(pooled.size)) :]),
         ),
         "largest_share": (
             (),
-            pooled.largest[-1] / pooled.size / pooled.probability
-            if pooled.largest is not None and pooled.probability
+            pooled.largest_weights[-1] / pooled.size / pooled.probability
+            if pooled.largest_weights is not None and pooled.probability
             else np.nan,
         ),
         "lineages": ((), lineages[-1]),
@@ -158,7 +161,6 @@ def _reliability(
         "chain_calls": ("chain", shares + [chain.ledger.calls for chain in study.chains]),
         "chain_lineages": ("chain", lineages[:-1]),
     }
-    notes = [*problem.notes, *study.notes, *pooled.notes, *blind_spots(study, problem, pooled)]
     attrs = {
         "format_version": FORMAT_VERSION,
         "draws": request.draws,
@@ -182,10 +184,10 @@ def _levels(runs: Sequence[Run], pooled: Run) -> xr.Dataset:
     if pooled.curve is not None:
         # Keep what rests on a few lineages at least, and always the failure threshold itself.
         shown = pooled.curve[
-            (pooled.curve.probability > 0) & ((pooled.curve.concentration < 0.4) | (pooled.curve.threshold == 0))
+            (pooled.curve.probability > 0) & ((pooled.curve.inverse_ess < 0.4) | (pooled.curve.threshold == 0))
         ]
         margin, curve = shown.threshold, np.minimum(shown.probability, 1.0)
-        band = log_interval(curve, shown.variance, shown.concentration)
+        band = log_interval(curve, shown.cov2, shown.inverse_ess)
         band[:, margin == 0] = np.reshape(pooled.interval, (2, 1))
     variables |= {"exceedance": ("margin", curve), "exceedance_interval": (("bound", "margin"), band)}
     coords = {

@@ -67,7 +67,7 @@ def _failed_states(name: str, before: Array, possible: Array, chosen: Any) -> Ar
 def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, Any]) -> Iterator[xr.Dataset]:
     reliability, posterior = read(idata, "reliability"), read(idata, "posterior")
     probability, cov = float(reliability["probability"]), float(reliability["cov"])
-    ladder = read(idata, "states_by_threshold") if compat.has_group(idata, "states_by_threshold") else None
+    by_threshold = read(idata, "states_by_threshold") if compat.has_group(idata, "states_by_threshold") else None
     for name, table in read(idata, "states").items():
         chances, errors = table.values.reshape(2, -1, table.shape[-1])
         states, possible = flat_draws(posterior[name]), chances > 0
@@ -103,19 +103,19 @@ def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, 
                 for end, x in zip(("", "_se"), pair, strict=True)
             }
             curve, curve_se, thresholds = birnbaum[None], birnbaum_se[None], np.zeros(1)
-            if ladder is not None:
-                count, mass = ladder["lineages"].values[:, None], ladder["exceedance"].values[:, None]
+            if by_threshold is not None:
+                count, mass = by_threshold["lineages"].values[:, None], by_threshold["exceedance"].values[:, None]
                 # A variable that the event does not use is as it was before.
                 shares = (
-                    ladder[name].values.reshape(len(count), *marked.shape)
-                    if name in ladder
+                    by_threshold[name].values.reshape(len(count), *marked.shape)
+                    if name in by_threshold
                     else chances + 0 * mass[..., None]
                 )
                 share = (shares * marked).sum(axis=-1)
                 share_se = np.sqrt(np.maximum(share * (1 - share), np.maximum(before * rest, 1 / count)) / count)
                 more, more_se = _birnbaum(mass, count**-0.5, share, share_se, before, before_se)
                 curve, curve_se = np.concatenate([curve, more]), np.concatenate([curve_se, more_se])
-                thresholds = np.append(0.0, ladder["threshold"].values)
+                thresholds = np.append(0.0, by_threshold["threshold"].values)
         variables["birnbaum_by_threshold"] = (("threshold", "component"), curve)
         variables["birnbaum_by_threshold_se"] = (("threshold", "component"), curve_se)
         coords = {
@@ -163,10 +163,10 @@ def _shifts(idata: compat.Result, lineages: _Lineages, skip: set[Any]) -> Iterat
         width_se = lineages.mean((z - mean) ** 2)[1] / (2 * np.maximum(width, 1e-9))
         mean -= own.mean(axis=0)
         # Beyond the baseline's draws a score is extrapolated, and may be off by about half of how far.
-        doubt = np.maximum(np.abs(z) - np.abs(own).max(axis=0) + 0.5, 0).mean(axis=0) / 2
+        extrapolation = np.maximum(np.abs(z) - np.abs(own).max(axis=0) + 0.5, 0).mean(axis=0) / 2
         variables = {
             "shift": np.hypot(mean, width - own.std(axis=0)),
-            "shift_se": np.sqrt(mean_se**2 + width_se**2 + doubt**2 + (1.5 + mean**2 / 2) / len(before)),
+            "shift_se": np.sqrt(mean_se**2 + width_se**2 + extrapolation**2 + (1.5 + mean**2 / 2) / len(before)),
             "mean_shift": mean,
         }
         labels = np.array(elements(array, array.dims[2:]))[varies]

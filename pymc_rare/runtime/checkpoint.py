@@ -10,12 +10,19 @@ import os
 import tempfile
 import warnings
 from collections.abc import Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.basic import Variable
 
 from pymc_rare.engine.study import Study
+from pymc_rare.model.compiled import CompiledProblem
+from pymc_rare.model.graph.fingerprint import digest, portable_structure
 from pymc_rare.problem.base import Problem
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
@@ -56,6 +63,20 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], Study]:
     return header, study
 
 
+def describe(model: pm.Model, event: Variable, problem: CompiledProblem) -> dict[str, Any]:
+    """Return what a checkpoint keeps to tell its model from others."""
+    data = find_observations(model) | find_constants(model)
+    arrays = [np.asarray(data[name], dtype=float) for name in sorted(data)]
+    if problem.posterior_draws is not None:
+        arrays.append(problem.posterior_draws.upper.round(6))
+    return {
+        "variables": [[block.owner, list(block.normals.type.shape)] for block in problem.columns.blocks],
+        "data": digest([sorted(data), *arrays]),
+        "graph": digest(portable_structure([event, *model.observed_RVs, *model.potentials])),
+        "versions": [pm.__version__, pytensor.__version__, metadata.version("pymc_rare")],
+    }
+
+
 class Checkpoint:
     """A file for one call.
 
@@ -90,7 +111,7 @@ class Checkpoint:
                 )
         # No digest sees into a simulator, so two particles that it has answered are put to it again.
         probe = next((c.ledger.probe for c in (*study.chains, study.pilot) if c.ledger.probe), None)
-        if probe and not _close(problem.evaluate_plain(probe[0], {}).margin, probe[1]):
+        if probe and not _close(problem.evaluate_margin(probe[0], {}).margin, probe[1]):
             raise _refusal(self.path, "was made with another model: the limit state now gives other values")
         if not _close(self.header.get("log_weight", []), header.get("log_weight", [])):
             raise _refusal(self.path, "was made with another model: the likelihood now gives other values")

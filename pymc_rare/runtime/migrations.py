@@ -70,8 +70,66 @@ _TAGS_OF_FORMAT_1 = {
 }
 
 
+#: The fields that format 2 renamed: in every class that had them, and in one class alone.
+_FIELDS_OF_ALL = {"calibration": "scaling", "frame": "whitening"}
+_FIELDS_OF_FORMAT_1 = {
+    "Ledger": {"memory": "cache"},
+    "Chain": {"mover": "tuned_kernel"},
+    "Blocks": {"last_mover": "last_kernel"},
+    "Run": {
+        "variance": "cov2",
+        "concentration": "inverse_ess",
+        "witnesses": "state_sample",
+        "largest": "largest_weights",
+        "exact": "exact_interval",
+    },
+    "Curve": {"variance": "cov2", "concentration": "inverse_ess"},
+    "ConditionalSampling": {"local": "seed_whitening"},
+    "CrankNicolson": {"local": "seed_whitening"},
+    "ComponentMetropolis": {"local": "seed_whitening"},
+    "Independent": {"exits": "excluded_states"},
+    "Adaptive": {"thrifty": "shrinks_with_budget"},
+    "OpenLevel": {"goal": "next_threshold", "tails": "chain_ends", "seen": "dropped_states"},
+    "Splitting": {"early": "early_seeds", "seen": "dropped_states", "seeds_seen": "seed_states"},
+    "Components": {"cells": "marginals", "tables": "pmfs"},
+    "Trial": {"variance": "cov2_per_draw"},
+    "Adapting": {
+        "pilot": "pilot_failures",
+        "pilot_worth": "pilot_ess",
+        "cornered": "has_corners",
+        "gamble": "tentative",
+    },
+    "Ladder": {"kindred": "similar_cut_sets", "drawn_from": "log_proposal", "idle": "flat_levels"},
+    "DesignSearch": {
+        "suspects": "other_failures",
+        "distinct": "min_distance",
+        "settled": "converged_share",
+        "typical": "typical_margin",
+        "fresh": "new_mass_share",
+    },
+    "CutSearch": {"log_eased": "log_tempered"},
+    "Heating": {"eased": "reductions"},
+    "Sidestep": {"early": "early_seeds", "seen": "dropped_states", "seeds_seen": "seed_states"},
+    "AutoStudy": {
+        "scout": "pilot_run",
+        "adapting": "pending_fit",
+        "search": "pending_search",
+        "hot": "extreme_failures",
+        "heated": "searched_widely",
+        "early": "early_seeds",
+        "cost": "pilot_calls_per_particle",
+        "doubt": "rejection",
+        "variance": "cov2_per_draw",
+        "allowance": "cut_set_error",
+        "least": "lower_bound",
+    },
+    "CrossEntropyStudy": {"learned": "iterations"},
+    "GuaranteeStudy": {"waits": "waiting_times"},
+}
+
+
 def _from_format_1(node: Any) -> Any:
-    """Replace class names by tags throughout a tree of JSON."""
+    """Replace class names by tags, and old field names by new, throughout a tree of JSON."""
     if isinstance(node, list):
         return [_from_format_1(item) for item in node]
     if not isinstance(node, dict):
@@ -81,7 +139,16 @@ def _from_format_1(node: Any) -> Any:
     name, fields = node["class"], _from_format_1(node["fields"])
     if name not in _TAGS_OF_FORMAT_1:
         raise UnknownName(f"the type {name!r}")
-    return {"type": _TAGS_OF_FORMAT_1[name], "fields": fields}
+    if name in ("ConditionalSampling", "CrankNicolson", "ComponentMetropolis"):
+        fields.pop("whiten", None)  # It was never true.
+    elif name == "CutSearch":
+        too_wide, needless = fields.pop("too_wide", False), fields.pop("needless", False)
+        fields["skipped"] = "too_many_variables" if too_wide else "failure_is_common" if needless else ""
+    elif name == "Ladder":
+        shares = fields["shares"]["dict"]
+        fields["shares"] = {"dict": {"similar" if part == "kindred" else part: shares[part] for part in shares}}
+    renamed = _FIELDS_OF_ALL | _FIELDS_OF_FORMAT_1.get(name, {})
+    return {"type": _TAGS_OF_FORMAT_1[name], "fields": {renamed.get(key, key): item for key, item in fields.items()}}
 
 
 #: The first turns a study of format 1 into one of format 2, and so on.

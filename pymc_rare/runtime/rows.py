@@ -19,7 +19,7 @@ def _timed(problem: Any, position: int, arguments: Sequence[Array]) -> tuple[Arr
     return problem.functions[position](arguments), time.perf_counter() - start
 
 
-class Spreader:
+class RowDistributor:
     """Runs each batch here or on workers, by what its function has been seen to cost. The values are the same."""
 
     def __init__(self, workers: Workers) -> None:

@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from pymc_rare.model.numeric.program import SPREAD
+from pymc_rare.model.numeric.program import ROW_RUNNER
 
 _problems: dict[str, Any] = {}
 _MISSING = "pymc_rare: this worker does not have the problem"
@@ -49,7 +49,7 @@ def _call(key: str, payload: bytes | None, parent: int, job: Callable[..., Any],
 def _start_worker(key: str, payload: bytes) -> None:
     # The parent decides what Ctrl-C means. SIG_IGN would be passed on to any program that a simulator starts.
     signal.signal(signal.SIGINT, lambda *_: None)
-    SPREAD.set(None)  # A fork inherits the parent's.
+    ROW_RUNNER.set(None)  # A fork inherits the parent's.
     _problems[key] = cloudpickle.loads(payload)
 
     def leave_with_parent() -> None:

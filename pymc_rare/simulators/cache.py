@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.graph.basic import is_constant
-from pymc_rare.model.numeric.program import SPREAD, Session
+from pymc_rare.model.numeric.program import ROW_RUNNER, Session
 from pymc_rare.model.numeric.registry import stretch
 from pymc_rare.simulators.function import UserFunction
 
@@ -29,18 +29,18 @@ def cached_rows(function: UserFunction, key: bytes | None, arguments: Sequence[A
     """Apply a function to rows, through the cache if it has a key there, and count the calls."""
     n = max(map(len, arguments))
     arguments = [stretch(a, n) for a in arguments]
-    run = function if (spread := SPREAD.get()) is None else partial(spread, function)
+    run = function if (runner := ROW_RUNNER.get()) is None else partial(runner, function)
     if key is None:
         session.calls += n
         return run(arguments)
     raw = np.concatenate([np.ascontiguousarray(a).reshape(n, -1).view(np.uint8) for a in arguments], axis=1)
     keys = [hashlib.blake2b(row, digest_size=16, key=key).digest() for row in raw]
-    memory = session.memory
-    if fresh := {k: i for i, k in enumerate(keys) if k not in memory}:
+    cache = session.cache
+    if fresh := {k: i for i, k in enumerate(keys) if k not in cache}:
         session.calls += len(fresh)
-        memory.update(zip(fresh, run([a[list(fresh.values())] for a in arguments]), strict=True))
-    values = np.array([memory[k] for k in keys])
-    if len(memory) > min(CACHE_ENTRIES, CACHE_NUMBERS // values.shape[1]):
-        for old in list(islice(memory, len(memory) // 2)):
-            del memory[old]
+        cache.update(zip(fresh, run([a[list(fresh.values())] for a in arguments]), strict=True))
+    values = np.array([cache[k] for k in keys])
+    if len(cache) > min(CACHE_ENTRIES, CACHE_NUMBERS // values.shape[1]):
+        for old in list(islice(cache, len(cache) // 2)):
+            del cache[old]
     return values

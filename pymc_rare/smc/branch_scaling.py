@@ -13,10 +13,10 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.engine.task import Task
-from pymc_rare.kernels.acs import ConditionalSampling
-from pymc_rare.problem.base import Calibration, Problem
+from pymc_rare.kernels.acs import ACSKernel
+from pymc_rare.problem.base import BranchScaling, Problem
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.smc.schedules import Adaptive
+from pymc_rare.smc.schedules import AdaptiveSchedule
 from pymc_rare.smc.splitting import Splitting
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.tags import saved
@@ -27,12 +27,12 @@ PARTICLES, KNOTS = 100, 48
 DEPTH, DEEPEST, SHALLOWEST = 1e-8, 1e-30, 1e-15
 
 
-def uncalibrated(problem: Problem) -> Calibration | None:
+def unit_scaling(problem: Problem) -> BranchScaling | None:
     """Return the calibration that leaves every gap as it is."""
     if problem.branches is None:
         return None
     table = np.zeros((problem.branches.group.max() + 1, KNOTS))
-    return Calibration(np.ones(len(problem.branches.group)), table, table)
+    return BranchScaling(np.ones(len(problem.branches.group)), table, table)
 
 
 def _units(gaps: Array) -> Array:
@@ -44,10 +44,10 @@ def _units(gaps: Array) -> Array:
 
 @saved("branch_scaling_fit")
 @dataclass(frozen=True, kw_only=True)
-class Calibrating(Task):
-    """Finds a ``Calibration``. A stage is a level of one group's run."""
+class BranchScalingFit(Task):
+    """Finds a ``BranchScaling``. A stage is a level of one group's run."""
 
-    calibration: Calibration
+    scaling: BranchScaling
     tempering: Tempering | None
     measured: bool = False
     group: int = 0
@@ -64,14 +64,14 @@ class Calibrating(Task):
             return replace(self, tempering=self.tempering.advance(context))
         if not self.measured:
             return replace(
-                self._with_units(context), measured=True, done=not (branches.alternatives and branches.rivals)
+                self._with_units(context), measured=True, done=not (branches.alternatives and branches.competing)
             )
         floor = np.clip(DEPTH * self.likeliest, DEEPEST, SHALLOWEST)
         run = self.run or Splitting(
             size=PARTICLES,
-            schedule=Adaptive(p0=0.15, tol=0.4, floor=floor, effort=4),
-            kernel=ConditionalSampling(),
-            calibration=self.calibration,
+            schedule=AdaptiveSchedule(p0=0.15, tol=0.4, floor=floor, effort=4),
+            kernel=ACSKernel(),
+            scaling=self.scaling,
             group=self.group,
             tempering=self.tempering,
         )
@@ -79,7 +79,7 @@ class Calibrating(Task):
         if not run.done:
             return replace(self, run=run)
         if run.stop == "budget":  # Tables for only some groups would favour those.
-            return replace(self, calibration=replace(self.calibration, knots=0 * self.calibration.knots), done=True)
+            return replace(self, scaling=replace(self.scaling, knots=0 * self.scaling.knots), done=True)
         return self._with_table(run)
 
     def _with_units(self, context: Context) -> Self:
@@ -90,14 +90,14 @@ class Calibrating(Task):
             gaps = Target(context).gaps(context.rng.standard_normal((size, context.problem.dim)))
         else:
             assert self.tempering.v is not None
-            gaps = Target(context, self.tempering.frame).gaps(context.rng.permutation(self.tempering.v)[:size])
-        return replace(self, calibration=replace(self.calibration, units=_units(gaps)))
+            gaps = Target(context, self.tempering.whitening).gaps(context.rng.permutation(self.tempering.v)[:size])
+        return replace(self, scaling=replace(self.scaling, units=_units(gaps)))
 
     def _with_table(self, run: Splitting) -> Self:
         outcome = run.outcome()
         assert outcome is not None and outcome.curve is not None
         curve = outcome.curve[(outcome.curve.threshold > 0) & (outcome.curve.probability > 0)]
-        knots, scores = self.calibration.knots.copy(), self.calibration.scores.copy()
+        knots, scores = self.scaling.knots.copy(), self.scaling.scores.copy()
         if len(curve.threshold) > 3 and outcome.probability < 0.5:
             # A branch that was never reached is taken to lie as far again.
             depth = np.log(outcome.probability) if outcome.probability else 2 * np.log(curve.probability[0]) - 5
@@ -107,7 +107,7 @@ class Calibrating(Task):
             scores[self.group, 1:] = np.maximum(1 - np.log(curve.probability[picked]) / depth, 0) + rising
         return replace(
             self,
-            calibration=replace(self.calibration, knots=knots, scores=scores),
+            scaling=replace(self.scaling, knots=knots, scores=scores),
             group=self.group + 1,
             run=None,
             likeliest=max(self.likeliest, outcome.probability),

@@ -13,16 +13,16 @@ from typing import Self
 import numpy as np
 
 from pymc_rare.arrays import Array, resample
-from pymc_rare.engine.task import Sized
-from pymc_rare.estimates.exceedance import Curve
+from pymc_rare.engine.task import Estimator
+from pymc_rare.estimates.exceedance import ExceedanceCurve
 from pymc_rare.estimates.run import Failures, Level, Run
-from pymc_rare.estimates.uncertainty import binomial_interval, lineage_error, log_interval
-from pymc_rare.kernels.base import crank_nicolson, metropolis
-from pymc_rare.problem.base import Calibration
+from pymc_rare.estimates.uncertainty import bound_without_failures, lineage_error
+from pymc_rare.kernels.base import limiting_gaussian_proposal, metropolis
+from pymc_rare.problem.base import BranchScaling
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
-from pymc_rare.smc.schedules import Adaptive
+from pymc_rare.problem.whitening import Whitening
+from pymc_rare.smc.schedules import AdaptiveSchedule
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.tags import saved
 
@@ -30,14 +30,14 @@ SHARE, INNER_MOVES = 0.2, 3
 
 
 @dataclass(frozen=True)
-class Archipelago:
+class IslandSampler:
     """Evaluates islands of ``size`` particles each, which are the consecutive rows of one population."""
 
     target: Target
     inner: Array  #: The columns that vary within an island.
     size: int
 
-    def settle(self, outer: Array) -> Population:
+    def populate(self, outer: Array) -> Population:
         u = np.repeat(outer, self.size, axis=0)
         u[:, self.inner] = self.target.rng.standard_normal((len(u), len(self.inner)))
         return self.target.evaluate(u, np.zeros(len(u), np.int8), np.zeros(len(u)))
@@ -58,16 +58,16 @@ class Archipelago:
         rates, target = [], replace(self.target, unweighted=True)
         for _ in range(INNER_MOVES):
             proposal = particles.u.copy()
-            proposal[:, self.inner] = crank_nicolson(particles.u[:, self.inner], spread, target.rng)
+            proposal[:, self.inner] = limiting_gaussian_proposal(particles.u[:, self.inner], spread, target.rng)
             particles, accepted = metropolis(target, particles, proposal, threshold)
             rates.append(accepted.mean())
         return particles, float(np.mean(rates))
 
-    def climb(
+    def run_splitting(
         self, outer: Array, thresholds: Sequence[float], spreads: Sequence[float]
     ) -> tuple[Array, Array, Population]:
         """Return each island's unbiased estimate, the islands that live to the end, and their particles."""
-        particles, alive, estimate = self.settle(outer), np.arange(len(outer)), np.ones(len(outer))
+        particles, alive, estimate = self.populate(outer), np.arange(len(outer)), np.ones(len(outer))
         for k, threshold in enumerate(thresholds):
             counts = self.passing(particles, threshold)
             estimate[alive] *= counts / self.size
@@ -83,16 +83,16 @@ class Archipelago:
 
 @saved("island_splitting")
 @dataclass(frozen=True, kw_only=True)
-class IslandRun(Sized):
+class IslandSplitting(Estimator):
     """A stage is one threshold, with the moves of the parameters that follow it."""
 
     outer: Array
     particles: int
     moves: int
     given: tuple[float, ...]
-    calibration: Calibration | None
+    scaling: BranchScaling | None
     tempering: Tempering | None
-    frame: Frame | None = None
+    whitening: Whitening | None = None
     population: Population | None = None
     estimates: Array | None = None  #: Of each island's probability of the present level.
     root: Array | None = None
@@ -114,16 +114,15 @@ class IslandRun(Sized):
         if self.tempering and not self.tempering.done:
             return replace(self, tempering=replace(self.tempering, size=self.size).advance(context))
         # The most that this stage can take, with the last climb that may follow it.
-        climb = 1 + INNER_MOVES * len(self.levels)
-        if context.room < self.size * self.particles * (1 + INNER_MOVES + (self.moves + 1) * climb):
+        splitting_cost = 1 + INNER_MOVES * len(self.levels)
+        if context.room < self.size * self.particles * (1 + INNER_MOVES + (self.moves + 1) * splitting_cost):
             return replace(self, done=True, stop="budget")
-        first_call, state = context.ledger.calls, self if self.population else self._settled(context)
+        first_call, state = context.ledger.calls, self if self.population else self._populated(context)
         assert state.population is not None and state.estimates is not None and state.root is not None
-        world, k = state._world(context), len(self.levels)
-        threshold = Adaptive(SHARE, 0.5, given=self.given).threshold(state.population.score, k)
-        shares = world.passing(state.population, threshold) / self.particles
-        variance, concentration = lineage_error(state.root, None, state.start)
-        bound = float(log_interval(self.mass, variance, concentration)[1]) * binomial_interval(0, 1 / concentration)[1]
+        sampler, k = state._sampler(context), len(self.levels)
+        threshold = AdaptiveSchedule(SHARE, 0.5, given=self.given).threshold(state.population.score, k)
+        shares = sampler.passing(state.population, threshold) / self.particles
+        bound = bound_without_failures(self.mass, *lineage_error(state.root, None, state.start))
         state = replace(state, bound=min(self.bound, bound) if not shares.any() or threshold > 0 else self.bound)
         if not shares.any() or self.mass < 1e-300:
             return replace(state, done=True, stop="floor" if shares.any() else "plateau")
@@ -135,12 +134,12 @@ class IslandRun(Sized):
             mass=self.mass * shares.mean(),
             root=state.root[kept],
             estimates=(state.estimates * shares)[kept],
-            population=world.refilled(state.population[world.rows(kept)], threshold),
+            population=sampler.refilled(state.population[sampler.rows(kept)], threshold),
         )
         thresholds, rate = [*(level.threshold for level in self.levels), threshold], np.nan
         for _ in range(self.moves):
-            state, rate = state._mutated(world, thresholds)
-        state = state._finished(world, thresholds) if threshold <= 0 else state._stirred(world, threshold)
+            state, rate = state._parameters_moved(sampler, thresholds)
+        state = state._finished(sampler, thresholds) if threshold <= 0 else state._particles_moved(sampler, threshold)
         level = Level(
             threshold,
             float(shares.mean()),
@@ -150,70 +149,79 @@ class IslandRun(Sized):
         )
         return replace(state, levels=(*self.levels, level))
 
-    def _world(self, context: Context) -> Archipelago:
+    def _sampler(self, context: Context) -> IslandSampler:
         inner = np.setdiff1d(np.arange(context.problem.dim), self.outer)
-        return Archipelago(Target(context, self.frame, self.calibration), inner, self.particles)
+        return IslandSampler(Target(context, self.whitening, self.scaling), inner, self.particles)
 
-    def _settled(self, context: Context) -> Self:
+    def _populated(self, context: Context) -> Self:
         state = replace(self, start=self.size, root=np.arange(self.size), smoothed=context.problem.smoothed)
         outer = context.rng.standard_normal((self.size, context.problem.dim))
         if (tempered := self.tempering) is not None:
             assert tempered.v is not None and tempered.root is not None
             rows = context.rng.permutation(len(tempered.v))[: self.size]
             outer, root = tempered.v[rows], tempered.root[rows]
-            state = replace(state, frame=tempered.frame, root=root, start=np.bincount(root) / self.size, tempering=None)
-        return replace(state, population=state._world(context).settle(outer), estimates=np.ones(self.size))
+            state = replace(
+                state, whitening=tempered.whitening, root=root, start=np.bincount(root) / self.size, tempering=None
+            )
+        return replace(state, population=state._sampler(context).populate(outer), estimates=np.ones(self.size))
 
-    def _mutated(self, world: Archipelago, thresholds: list[float]) -> tuple[Self, float]:
+    def _parameters_moved(self, sampler: IslandSampler, thresholds: list[float]) -> tuple[Self, float]:
         assert self.population is not None and self.estimates is not None
-        target, now = world.target, self.population.u[:: self.particles]
+        target, now = sampler.target, self.population.u[:: self.particles]
         proposal = now.copy()
         # Moves revert to the islands' mean, where it is clearly not 0, and the ratio corrects for that.
         centre = now[:, self.outer].mean(axis=0)
         centre *= centre**2 > 16 / self.size
-        proposal[:, self.outer] = centre + crank_nicolson(now[:, self.outer] - centre, self.outer_spread, target.rng)
+        proposal[:, self.outer] = centre + limiting_gaussian_proposal(
+            now[:, self.outer] - centre, self.outer_spread, target.rng
+        )
         log_ratio = target.log_weight(now) - target.log_weight(proposal) + (proposal - now)[:, self.outer] @ centre
         # The estimate that a proposal must beat. One above 1 cannot be beaten, and costs no calls.
         with np.errstate(over="ignore"):
-            bar = self.estimates * target.rng.random(self.size) * np.exp(log_ratio)
-        tried = np.flatnonzero(bar < 1)
-        population, estimates, won = self.population.copy(), self.estimates.copy(), tried[:0]
+            needed_estimate = self.estimates * target.rng.random(self.size) * np.exp(log_ratio)
+        tried = np.flatnonzero(needed_estimate < 1)
+        population, estimates, accepted = self.population.copy(), self.estimates.copy(), tried[:0]
         if len(tried):
-            found, alive, particles = world.climb(proposal[tried], thresholds, self.spreads)
-            wins = np.flatnonzero(found[alive] > bar[tried[alive]])
-            won = tried[alive[wins]]
-            population[world.rows(won)], estimates[won] = particles[world.rows(wins)], found[alive[wins]]
-        rate = len(won) / self.size
+            found, alive, particles = sampler.run_splitting(proposal[tried], thresholds, self.spreads)
+            better = np.flatnonzero(found[alive] > needed_estimate[tried[alive]])
+            accepted = tried[alive[better]]
+            population[sampler.rows(accepted)], estimates[accepted] = (
+                particles[sampler.rows(better)],
+                found[alive[better]],
+            )
+        rate = len(accepted) / self.size
         spread = min(1.0, self.outer_spread * np.exp(rate - 0.35))
         return replace(self, population=population, estimates=estimates, outer_spread=spread), rate
 
-    def _stirred(self, world: Archipelago, threshold: float) -> Self:
+    def _particles_moved(self, sampler: IslandSampler, threshold: float) -> Self:
         assert self.population is not None
-        population, rate = world.moved(self.population, threshold, self.spreads[-1])
+        population, rate = sampler.moved(self.population, threshold, self.spreads[-1])
         spread = min(1.0, self.spreads[-1] * np.exp(1.5 * (rate - 0.5)))
         return replace(self, population=population, spreads=(*self.spreads, spread))
 
-    def _finished(self, world: Archipelago, thresholds: list[float]) -> Self:
+    def _finished(self, sampler: IslandSampler, thresholds: list[float]) -> Self:
         """Take a draw from each island. The estimates that survived selection are too high, so make them anew."""
         assert self.population is not None and self.root is not None
         draws = self.population[
-            np.arange(self.size) * self.particles + world.target.rng.integers(self.particles, size=self.size)
+            np.arange(self.size) * self.particles + sampler.target.rng.integers(self.particles, size=self.size)
         ]
-        estimates, *_ = world.climb(draws.u, thresholds, self.spreads)
+        estimates, *_ = sampler.run_splitting(draws.u, thresholds, self.spreads)
         with np.errstate(divide="ignore"):
-            draws = replace(draws, u=world.target.outward(draws.u), root=self.root, log_weight=np.log(estimates))
+            draws = replace(draws, u=sampler.target.unwhiten(draws.u), root=self.root, log_weight=np.log(estimates))
         return replace(self, failures=Failures(draws, np.full(self.size, 1 / self.size)), population=None, done=True)
 
     def outcome(self) -> Run | None:
-        variance, concentration = self.errors[-1] if self.failures else (0.0, 0.0)
+        cov2, inverse_ess = self.errors[-1] if self.failures else (0.0, 0.0)
         curve = None
         if self.levels and not self.smoothed:
             mass = np.cumprod([level.conditional_probability for level in self.levels])
-            curve = Curve(np.array([level.threshold for level in self.levels]), mass, *np.array(self.errors).T)[::-1]
+            curve = ExceedanceCurve(
+                np.array([level.threshold for level in self.levels]), mass, *np.array(self.errors).T
+            )[::-1]
         return Run(
             probability=self.mass if self.failures else 0.0,
-            variance=variance,
-            concentration=concentration,
+            cov2=cov2,
+            inverse_ess=inverse_ess,
             bound=self.bound if self.stop == "plateau" else min(1.0, self.mass * 10),
             size=self.size,
             roots=self.start if isinstance(self.start, int) else len(self.start),

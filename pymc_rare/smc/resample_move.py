@@ -7,13 +7,13 @@ import numpy as np
 
 from pymc_rare.arrays import effective_size, resample
 from pymc_rare.engine.task import Task
-from pymc_rare.estimates.run import Failures
+from pymc_rare.estimates.run import Failures, Run
 from pymc_rare.kernels.base import Kernel
-from pymc_rare.problem.base import Calibration
+from pymc_rare.problem.base import BranchScaling
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
-from pymc_rare.smc.chains import sweeps
+from pymc_rare.problem.whitening import Whitening
+from pymc_rare.smc.chains import extend_chains
 from pymc_rare.tags import saved
 
 
@@ -25,28 +25,32 @@ def as_draws(failures: Failures, size: int, rng: np.random.Generator) -> Populat
 
 @saved("resample_move")
 @dataclass(frozen=True, kw_only=True)
-class Spreading(Task):
+class ResampleMove(Task):
     """Grows Markov chains from the failures, as far as the budget goes."""
 
     failures: Failures
     size: int
     kernel: Kernel
-    frame: Frame | None
-    calibration: Calibration | None
+    whitening: Whitening | None
+    scaling: BranchScaling | None
 
     def status(self) -> tuple[str, float]:
         return "draws", np.nan
 
+    def added_to(self, run: Run | None, keep: int, rng: np.random.Generator) -> Run | None:
+        return run and replace(run, failures=self.failures)
+
     def advance(self, context: Context) -> Self:
-        target, rng = Target(context, self.frame, self.calibration), context.rng
+        target, rng = Target(context, self.whitening, self.scaling), context.rng
         count = max(1, round(effective_size(self.failures.weight)))
         seeds = self.failures.particles[rng.permutation(resample(self.failures.weight, count, rng))]
-        if self.frame is not None:
-            v = self.frame.inward(seeds.u)
+        if self.whitening is not None:
+            v = self.whitening.whiten(seeds.u)
             seeds = replace(seeds, u=v, log_weight=target.log_weight(v))
-        states, *_ = sweeps(target, self.kernel.fitted(target, seeds, 0.0), seeds, 0.0, self.size - count, 0)
+        kernel = self.kernel.fitted(target, seeds, 0.0)
+        states = extend_chains(target, kernel, seeds, 0.0, self.size - count, 0).states
         if not states:
             return replace(self, done=True)
         particles = Population.join([seeds, *states])
-        particles = replace(particles, u=target.outward(particles.u))
+        particles = replace(particles, u=target.unwhiten(particles.u))
         return replace(self, failures=Failures(particles, np.full(len(particles), 1 / len(particles))), done=True)

@@ -14,16 +14,16 @@ from scipy import optimize
 
 from pymc_rare.arrays import Array, effective_size, normal_between, normalised, resample
 from pymc_rare.engine.task import Task
-from pymc_rare.kernels.base import crank_nicolson
+from pymc_rare.kernels.base import limiting_gaussian_proposal
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 #: The share of the effective sample size that a stage keeps.
 KEPT_SIZE = 0.6
 FEWEST_PARTICLES, MOST_STAGES = 500, 1000
 #: The user's draws are correlated, so they count as this many independent runs of neighbours at most.
-ANCHOR_ROOTS = 400
+POSTERIOR_ROOTS = 400
 
 
 @saved("tempering")
@@ -39,7 +39,7 @@ class Tempering(Task):
     v: Array | None = None
     likelihood: Array | None = None
     root: Array | None = None
-    frame: Frame | None = None
+    whitening: Whitening | None = None
     notes: tuple[str, ...] = ()
 
     def status(self) -> tuple[str, float]:
@@ -50,7 +50,7 @@ class Tempering(Task):
         size = max(self.size, FEWEST_PARTICLES, 4 * len(problem.informed))
         if self.v is None or self.likelihood is None or self.root is None:
             u, root, power = self._first_particles(context, size)
-            likelihood = problem.log_weight(u, context.ledger.memory)
+            likelihood = problem.log_weight(u, context.ledger.cache)
             if not np.isfinite(likelihood).any():
                 raise ValueError(
                     f"None of {size} draws from the prior is possible under the data, potentials and transforms. "
@@ -58,7 +58,7 @@ class Tempering(Task):
                 )
         else:
             u, root, power, likelihood = (
-                Target(context, self.frame).outward(self.v),
+                Target(context, self.whitening).unwhiten(self.v),
                 self.root,
                 self.power,
                 self.likelihood,
@@ -71,55 +71,61 @@ class Tempering(Task):
                 f"Tempering has not reached the posterior in {MOST_STAGES} stages; it may be improper. "
                 "Run pm.sample, and pass the result as posterior=."
             )
-        frame = self._fit(context, u, weight)
+        whitening = self._fit(context, u, weight)
         rows = resample(weight, size, rng)
-        state = replace(self, power=power, stages=self.stages + 1, root=root[rows], frame=frame, done=power == 1)
-        state = state._mixed(context, frame.inward(u[rows]), likelihood[rows])
+        state = replace(
+            self, power=power, stages=self.stages + 1, root=root[rows], whitening=whitening, done=power == 1
+        )
+        state = state._mixed(context, whitening.whiten(u[rows]), likelihood[rows])
         if not state.done:
             return state
         assert state.v is not None
-        moved = frame.outward(state.v)
-        if problem.anchor is not None:
+        moved = whitening.unwhiten(state.v)
+        if problem.posterior_draws is not None:
             _check_stationary(u[:, problem.informed], moved[:, problem.informed])
         idle = np.setdiff1d(np.arange(problem.dim), problem.informed)
         moved[:, idle] = rng.standard_normal((size, len(idle)))
         context.ledger.posterior = moved[:: max(1, size // 1000), problem.informed]
-        frame = self._fit(context, moved, np.full(size, 1 / size))
-        return replace(state, v=frame.inward(moved), frame=frame)
+        whitening = self._fit(context, moved, np.full(size, 1 / size))
+        return replace(state, v=whitening.whiten(moved), whitening=whitening)
 
     def _first_particles(self, context: Context, size: int) -> tuple[Array, Array, float]:
         problem, rng = context.problem, context.rng
         u = rng.standard_normal((size, problem.dim))
-        if problem.anchor is None:
+        if problem.posterior_draws is None:
             return u, np.arange(size), 0.0
-        count = len(problem.anchor.lower)
+        count = len(problem.posterior_draws.lower)
         rows = resample(np.ones(count), size, rng)
-        lower, upper = problem.anchor.lower[rows], problem.anchor.upper[rows]
+        lower, upper = problem.posterior_draws.lower[rows], problem.posterior_draws.upper[rows]
         u[:, problem.informed] = normal_between(u[:, problem.informed], lower, upper)
-        return u, rows * min(ANCHOR_ROOTS, count) // count, 1.0
+        return u, rows * min(POSTERIOR_ROOTS, count) // count, 1.0
 
-    def _fit(self, context: Context, u: Array, weight: Array) -> Frame:
+    def _fit(self, context: Context, u: Array, weight: Array) -> Whitening:
         columns = context.problem.informed
         if not self.whiten_discrete:
             columns = np.setdiff1d(columns, context.problem.discrete)
         effective = effective_size(weight)
-        if effective < 3 * np.sqrt(len(columns)) + 2 and self.frame is None and context.problem.anchor is None:
-            return Frame.identity(columns)
-        return Frame.fit(columns, u[:, columns], weight, effective / 2)
+        if (
+            effective < 3 * np.sqrt(len(columns)) + 2
+            and self.whitening is None
+            and context.problem.posterior_draws is None
+        ):
+            return Whitening.identity(columns)
+        return Whitening.fit(columns, u[:, columns], weight, effective / 2)
 
     def _mixed(self, context: Context, v: Array, likelihood: Array) -> Self:
         """Move particles until each informed column, and the likelihood, has lost its first value."""
-        target, rng, columns = Target(context, self.frame), context.rng, context.problem.informed
+        target, rng, columns = Target(context, self.whitening), context.rng, context.problem.informed
         first, spread = np.column_stack([v[:, columns], likelihood]), self.spread
         first -= first.mean(axis=0)
-        log_weight = self.power * likelihood + target.stretch(v, target.outward(v))
+        log_weight = self.power * likelihood + target.log_density_ratio(v, target.unwhiten(v))
         enough = (0.1 if self.done else 0.3) + 2 / np.sqrt(len(v))
         for _ in range((4 if self.done else 1) * min(100, 25 + len(columns))):
             proposal = v.copy()
-            proposal[:, columns] = crank_nicolson(v[:, columns], spread, rng)
-            u = target.outward(proposal)
-            new = context.problem.log_weight(u, context.ledger.memory)
-            new_weight = self.power * new + target.stretch(proposal, u)
+            proposal[:, columns] = limiting_gaussian_proposal(v[:, columns], spread, rng)
+            u = target.unwhiten(proposal)
+            new = context.problem.log_weight(u, context.ledger.cache)
+            new_weight = self.power * new + target.log_density_ratio(proposal, u)
             accepted = -rng.standard_exponential(len(v)) < new_weight - log_weight
             v = np.where(accepted[:, None], proposal, v)
             likelihood, log_weight = (
@@ -129,14 +135,14 @@ class Tempering(Task):
             spread = min(1.0, spread * np.exp(2 * (accepted.mean() - 0.3)))
             now = np.column_stack([v[:, columns], likelihood])
             now -= now.mean(axis=0)
-            memory = (first * now).sum(axis=0) / np.maximum(np.sqrt((first**2).sum(0) * (now**2).sum(0)), 1e-300)
-            if memory.max() < enough:
+            correlation = (first * now).sum(axis=0) / np.maximum(np.sqrt((first**2).sum(0) * (now**2).sum(0)), 1e-300)
+            if correlation.max() < enough:
                 break
         note = (
             "The particles mix poorly in the posterior, which may have several modes or a difficult shape, so its "
             "tails may be missed. Reparametrise the model, raise draws, or compare with a run from posterior=."
         )
-        stuck = self.done and memory.max() > 0.6
+        stuck = self.done and correlation.max() > 0.6
         return replace(self, v=v, likelihood=likelihood, spread=spread, notes=(note,) if stuck else ())
 
 

@@ -13,11 +13,11 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from scipy import special
 
 from pymc_rare.arrays import Array
-from pymc_rare.kernels.base import Kernel, Scaled
+from pymc_rare.kernels.base import Kernel, StepSizeKernel
 from pymc_rare.model.lowering.variables import is_discrete
 from pymc_rare.model.priors import is_categorical, prior_shape, prior_states
 from pymc_rare.problem.ledger import Ledger
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.steps.density import Density, Point, Reference
@@ -70,7 +70,7 @@ class KernelStep(BlockedStep):
         self.blocked, self.rng, self.tune = blocked, get_random_generator(rng), True
         self._compile_kwargs = dict(compile_kwargs or {})
         # Nothing is compiled until the first step, since sample_rare needs none of it.
-        self._compiled: tuple[Any, Reference, Cells] | None = None
+        self._compiled: tuple[Any, Reference, CategoricalMarginals] | None = None
         self.reset_tuning()
 
     @classmethod
@@ -94,7 +94,7 @@ class KernelStep(BlockedStep):
         """Return the steps of the law that a discrete variable's states are proposed from: by default uniform."""
         return np.tile(special.ndtri(np.arange(1, states) / states), (size, 1))
 
-    def _compile(self, point: Point) -> tuple[Any, Reference, Cells]:
+    def _compile(self, point: Point) -> tuple[Any, Reference, CategoricalMarginals]:
         model, shapes, columns, steps, start = self._model, [], [], [], 0
         for rv, value in zip(self._rvs, self.vars, strict=True):
             size = np.size(point[value.name])
@@ -106,25 +106,29 @@ class KernelStep(BlockedStep):
                 shapes.append(prior_shape(model, rv, np.asarray(point[value.name], float)))
             start += size
         logp = model.compile_fn(model.logp(), inputs=model.value_vars, on_unused_input="ignore", **self._compile_kwargs)
-        return logp, Reference(*map(np.concatenate, zip(*shapes, strict=True))), Cells.stack(columns, steps)
+        return (
+            logp,
+            Reference(*map(np.concatenate, zip(*shapes, strict=True))),
+            CategoricalMarginals.stack(columns, steps),
+        )
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         self._compiled = self._compiled or self._compile(point)
-        logp, prior, cells = self._compiled
-        problem = Density(logp, point, [value.name for value in self.vars], self._reference or prior, cells)
+        logp, prior, marginals = self._compiled
+        problem = Density(logp, point, [value.name for value in self.vars], self._reference or prior, marginals)
         target = Target(Context(problem, Ledger(limit=2**62), self.rng))
         kernel = self._kernel or self._make_kernel(None, problem.dim)
         current = target.evaluate(problem.position(self.rng), np.zeros(1, int))
-        trust = 2 / np.sqrt(4 + len(self._window)) if self.tune else 0.0
-        moved, rate, self._kernel = kernel.step(target, current, 0.0, trust)
+        gain = 2 / np.sqrt(4 + len(self._window)) if self.tune else 0.0
+        moved, rate, self._kernel = kernel.step(target, current, 0.0, gain)
         new = point if np.array_equal(moved.u, current.u) else problem.at(moved.u[0])
         if self.tune:
             self._learn(target, problem, moved)
-        return new, [{"accepted": rate, "scaling": kernel.scale if isinstance(kernel, Scaled) else np.nan}]
+        return new, [{"accepted": rate, "scaling": kernel.scale if isinstance(kernel, StepSizeKernel) else np.nan}]
 
     def _learn(self, target: Target, problem: Density, moved: Population) -> None:
         """Refit the reference law at the end of each tuning window; each is twice as long as the last."""
-        self._window.append(problem.reference.outward(moved.u[0]))
+        self._window.append(problem.reference.from_normal(moved.u[0]))
         if len(self._window) >= FIRST_WINDOW * 2**self._windows:
             fitted = problem.reference.refitted(np.array(self._window))
             keep = np.isin(np.arange(problem.dim), problem.discrete)

@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_rare.arrays import Array
-from pymc_rare.kernels.acs import ConditionalSampling
+from pymc_rare.kernels.acs import ACSKernel
 from pymc_rare.kernels.base import Kernel
-from pymc_rare.kernels.compound import InTurn
+from pymc_rare.kernels.compound import CompoundKernel
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.steps.base import KernelStep
 from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis
@@ -57,8 +57,8 @@ def make_kernel(steps: list[KernelStep], problem: CompiledProblem) -> Kernel:
             kernels.append(step._make_kernel(None if everything else columns, problem.dim))
             free[columns] = False
     if free.any():
-        kernels.append(ConditionalSampling(columns=None if free.all() else np.flatnonzero(free)))
-    return kernels[0] if len(kernels) == 1 else InTurn(tuple(kernels))
+        kernels.append(ACSKernel(columns=None if free.all() else np.flatnonzero(free)))
+    return kernels[0] if len(kernels) == 1 else CompoundKernel(tuple(kernels))
 
 
 def _check_states(step: KernelStep, columns: Array, problem: CompiledProblem) -> None:
@@ -69,7 +69,7 @@ def _check_states(step: KernelStep, columns: Array, problem: CompiledProblem) ->
 
     if continuous := owners(problem.discrete):
         raise ValueError(step._refusal(continuous))
-    if isinstance(step, IndependentMH) and (dependent := owners(problem.cells.columns)):
+    if isinstance(step, IndependentMH) and (dependent := owners(problem.marginals.columns)):
         raise ValueError(
             f"IndependentMH proposes from fixed probabilities over a few states, which {', '.join(dependent)} "
             "does not have. Use step='gibbs'."

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_rare.arrays import Array, half_square
-from pymc_rare.problem.base import Calibration, Evaluation, Problem
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.base import BranchScaling, Evaluation, Problem
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.whitening import WARP
 
 Point = dict[str, Array]
@@ -15,7 +15,7 @@ Point = dict[str, Array]
 
 @dataclass(frozen=True)
 class Reference:
-    """The map from standard normals to unconstrained values, a column each. See ``Frame`` for its warp."""
+    """The map from standard normals to unconstrained values, a column each. See ``Whitening`` for its warp."""
 
     centre: Array
     width: Array
@@ -25,10 +25,10 @@ class Reference:
     def _rate(self) -> Array:
         return np.where(self.normal, 1e-8, np.sqrt(WARP / np.sqrt(max(1, int(np.count_nonzero(~self.normal))))))
 
-    def outward(self, v: Array) -> Array:
+    def from_normal(self, v: Array) -> Array:
         return self.centre + self.width * np.sinh(self._rate * v) / self._rate
 
-    def inward(self, x: Array) -> Array:
+    def to_normal(self, x: Array) -> Array:
         return np.arcsinh(self._rate * (x - self.centre) / self.width) / self._rate
 
     def log_slope(self, v: Array) -> Array:
@@ -58,11 +58,11 @@ class Density(Problem):
         point: Point,
         names: list[str],
         reference: Reference,
-        cells: Cells,
+        marginals: CategoricalMarginals,
     ) -> None:
-        self.logp, self.point, self.names, self.reference, self.cells = logp, point, names, reference, cells
+        self.logp, self.point, self.names, self.reference, self.marginals = logp, point, names, reference, marginals
         self.dim = len(reference.centre)
-        self.informed, self.discrete = np.arange(self.dim), cells.columns
+        self.informed, self.discrete = np.arange(self.dim), marginals.columns
 
     def flat(self) -> Array:
         return np.concatenate([np.ravel(self.point[name]) for name in self.names]).astype(float)
@@ -70,13 +70,13 @@ class Density(Problem):
     def position(self, rng: np.random.Generator) -> Array:
         """Return the present point as one particle."""
         x = self.flat()[None]
-        u = self.reference.inward(x)
-        u[:, self.discrete] = self.cells.latents(x[:, self.discrete].astype(int), rng)
+        u = self.reference.to_normal(x)
+        u[:, self.discrete] = self.marginals.latents(x[:, self.discrete].astype(int), rng)
         return u
 
     def at(self, u: Array) -> Point:
-        x = self.reference.outward(u)
-        x[self.discrete] = self.cells.states(u[None])[0]
+        x = self.reference.from_normal(u)
+        x[self.discrete] = self.marginals.states(u[None])[0]
         point, start = dict(self.point), 0
         for name in self.names:
             old = np.asarray(point[name])
@@ -84,14 +84,14 @@ class Density(Problem):
             start += old.size
         return point
 
-    def log_weight(self, u: Array, memory: dict[bytes, Array]) -> Array:
+    def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
         continuous = u.copy()
         continuous[:, self.discrete] = 0
-        chances = self.cells.probabilities[np.arange(len(self.cells)), self.cells.states(u)]
+        chances = self.marginals.probabilities[np.arange(len(self.marginals)), self.marginals.states(u)]
         with np.errstate(over="ignore", invalid="ignore"):
             logp = np.array([self.logp(self.at(row)) for row in u], dtype=float)
             weight = logp + half_square(continuous) + self.reference.log_slope(continuous).sum(axis=1)
         return np.where(np.isnan(weight), -np.inf, weight - np.log(chances).sum(axis=1))
 
-    def evaluate(self, u: Array, calibration: Calibration | None, memory: dict[bytes, Array]) -> Evaluation:
+    def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
         return Evaluation(np.zeros(len(u)), np.zeros(len(u)), np.zeros((len(u), 0)), 0)

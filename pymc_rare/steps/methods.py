@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.kernels.acs import ConditionalSampling
-from pymc_rare.kernels.base import Kernel, Scaled
-from pymc_rare.kernels.gibbs import Gibbs
-from pymc_rare.kernels.independent_mh import Independent
-from pymc_rare.kernels.limiting_gaussian import CrankNicolson
-from pymc_rare.kernels.modified_metropolis import ComponentMetropolis
+from pymc_rare.kernels.acs import ACSKernel
+from pymc_rare.kernels.base import Kernel, StepSizeKernel
+from pymc_rare.kernels.gibbs import GibbsKernel
+from pymc_rare.kernels.independent_mh import IndependentMHKernel
+from pymc_rare.kernels.limiting_gaussian import LimitingGaussianKernel
+from pymc_rare.kernels.modified_metropolis import ModifiedMetropolisKernel
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Target
 from pymc_rare.steps.base import KernelStep
@@ -27,7 +27,7 @@ def _checked(name: str, value: Any, most: float) -> list[float] | None:
     return array.astype(float).ravel().tolist()
 
 
-def _fixed(kernel: Scaled, name: str, spread: list[float] | None, dim: int) -> Kernel:
+def _fixed(kernel: StepSizeKernel, name: str, spread: list[float] | None, dim: int) -> Kernel:
     """Give a kernel the user's step size, which is then not tuned."""
     if spread is None:
         return kernel
@@ -51,7 +51,7 @@ class ACS(KernelStep):
     name = "acs"
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return ConditionalSampling(columns=columns)
+        return ACSKernel(columns=columns)
 
 
 class LimitingGaussian(KernelStep):
@@ -73,7 +73,7 @@ class LimitingGaussian(KernelStep):
         super().__init__(vars, **kwargs)
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return _fixed(CrankNicolson(columns=columns), "spread", self._size, dim)
+        return _fixed(LimitingGaussianKernel(columns=columns), "spread", self._size, dim)
 
 
 class ModifiedMetropolis(KernelStep):
@@ -94,7 +94,7 @@ class ModifiedMetropolis(KernelStep):
         super().__init__(vars, **kwargs)
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return _fixed(ComponentMetropolis(columns=columns), "width", self._size, dim)
+        return _fixed(ModifiedMetropolisKernel(columns=columns), "width", self._size, dim)
 
 
 class CategoricalGibbs(KernelStep):
@@ -111,7 +111,7 @@ class CategoricalGibbs(KernelStep):
     name, _discrete = "gibbs", True
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return Gibbs(np.arange(dim) if columns is None else columns)
+        return GibbsKernel(np.arange(dim) if columns is None else columns)
 
 
 class IndependentMH(KernelStep):
@@ -129,17 +129,17 @@ class IndependentMH(KernelStep):
     name, _discrete = "independent_mh", True
 
     def _make_kernel(self, columns: Array | None, dim: int) -> Kernel:
-        return Independent(np.arange(dim) if columns is None else columns)
+        return IndependentMHKernel(np.arange(dim) if columns is None else columns)
 
     def _proposal_steps(self, states: int, prior: Array | None, size: int) -> Array:
         return super()._proposal_steps(states, prior, size) if prior is None else prior
 
     def _learn(self, target: Target, problem: Density, moved: Population) -> None:
         kernel = self._kernel
-        if len(self.vars) < len(self._model.value_vars) or not isinstance(kernel, Independent):
+        if len(self.vars) < len(self._model.value_vars) or not isinstance(kernel, IndependentMHKernel):
             return
         # Try a few proposals aside, and rule out those of zero density.
         trial = target.evaluate(kernel.propose(target, moved[np.zeros(4, int)].u), np.zeros(4, int))
         impossible = np.isneginf(trial.log_weight)
         if impossible.any():
-            self._kernel = kernel.observing(target, [replace(trial, score=impossible * 1.0)]).fitted(target, moved, 0.0)
+            self._kernel = kernel.observed(target, [replace(trial, score=impossible * 1.0)]).fitted(target, moved, 0.0)

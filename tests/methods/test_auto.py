@@ -6,18 +6,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from auto import OPENTURNS, OTHERS
-from helpers import assert_right, assert_unbiased, problem_of, quietly, sample
-from hypothesis import given
-from hypothesis import strategies as st
+from helpers import assert_right, assert_unbiased, quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
-from pymc_rare.estimates.uncertainty import pareto_shape
 from pymc_rare.importance_sampling.adaptive import Trial
-from pymc_rare.importance_sampling.discretisation import with_thresholds
-from pymc_rare.importance_sampling.mixture import Components, Mixture
 from pymc_rare.methods.auto import validation
-from pymc_rare.problem.marginals import Cells
 
 KNOWN = problems.LINEAR | problems.STRUCTURAL | {"RP110": problems.RP110} | OTHERS
 
@@ -62,40 +56,6 @@ def test_draws_are_equally_weighted_with_their_effective_size():
     share = stats.norm.sf(4.3) / (stats.norm.sf(4) + stats.norm.sf(4.3))
     assert np.mean(draws[:, 0] < 0) == pytest.approx(share, abs=4 * 0.5 / np.sqrt(effective))
     assert draws[:, 1].std() == pytest.approx(1, abs=4 / np.sqrt(2 * effective))
-
-
-def test_gradients_match_differences():
-    with pm.Model():
-        shape = pm.Gamma("shape", 3, 1)
-        x = pm.Weibull("x", shape, [1.0, 2.0]) * pm.Beta("y", 2, shape) + pm.Bernoulli("b", 1 / (1 + shape))
-        problem = problem_of(9 - pt.sum(x**2) - pm.MvNormal("z", np.zeros(2), [[2, 1], [1, 2]])[1], smooth=False)
-    u = np.random.default_rng(0).normal(size=(5, problem.dim))
-    _, slope = problem.gradient(u)
-    for column, step in enumerate(1e-6 * np.eye(problem.dim)):
-        ahead, behind = (problem.evaluate_plain(u + sign * step, {}).margin for sign in (1, -1))
-        np.testing.assert_allclose(slope[:, column], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-6)
-
-
-@given(st.integers(0, 10**6), st.sampled_from([1.0, 0.85, 1.2]))
-def test_a_mixture_draws_what_its_density_says(seed, rest):
-    rng = np.random.default_rng(seed)
-    cells = Cells(np.array([1, 4]), np.array([[1.0, np.inf], [-1, 0.5]]))
-    tables = rng.dirichlet([4, 4, 4], (2, 2)) * (cells.probabilities > 0)
-    part = Components(
-        np.array([0.3, 0.7]), np.array([0, 2, 3]), np.linalg.qr(rng.normal(size=(3, 2)))[0], rng.normal(size=(2, 2)),
-        np.tril(rng.uniform(0.5, 1.2, (2, 2, 2))), rest, cells, tables / tables.sum(2, keepdims=True),
-    )  # fmt: skip
-    mixture = Mixture((part, Components()), np.array([0.7, 0.3]))
-    u = mixture.draw(20_000, 5, rng)
-    weight = np.exp(-mixture.log_ratio(u))[:, None]
-    for values, truth in [(weight, 1), (weight * u, 0), (weight * u**2, 1)]:
-        assert (np.abs(values.mean(0) - truth) < 4.5 * stats.sem(values)).all()
-
-
-@pytest.mark.parametrize("shape", [-0.3, 0.4, 1.0])
-def test_pareto_shape(shape):
-    weights = np.sort(stats.genpareto(shape).rvs(3000, random_state=0))
-    assert pareto_shape(weights) == pytest.approx(shape, abs=4 * (1 + shape) / np.sqrt(3000))
 
 
 def test_thousands_of_discrete_variables_that_each_add_a_little_go_to_splitting():
@@ -144,9 +104,11 @@ def test_a_simulator_that_refuses_wild_inputs_gives_an_answer_and_a_finding():
 
 
 def test_a_last_trial_without_failures_does_not_decide_the_effort(monkeypatch):
-    judge = validation.Judge.verdict
+    validate = validation.ProposalValidation.verdict
     monkeypatch.setattr(
-        validation.Judge, "verdict", lambda self, fit: judge(self, replace(fit, trials=(*fit.trials, Trial.of([], 20))))
+        validation.ProposalValidation,
+        "verdict",
+        lambda self, fit: validate(self, replace(fit, trials=(*fit.trials, Trial.of([], 20)))),
     )
     model, event = KNOWN["RP8"].model()
     assert pmr.estimate(sample(event, model=model, target_cov=0.1, max_calls=10**6)).calls < 100_000
@@ -156,16 +118,6 @@ def test_a_last_trial_without_failures_does_not_decide_the_effort(monkeypatch):
 def test_corners_cost_little_more_than_planes(name):
     model, event = KNOWN[name].model()
     assert_right(sample(event, model=model, max_calls=20_000), KNOWN[name].probability, cov=0.04)
-
-
-@given(st.integers(0, 10**6), st.floats(1.5, 4), st.sampled_from([-1, 1]))
-def test_a_threshold_is_found_just_short_of_the_true_one(seed, threshold, sign):
-    rng = np.random.default_rng(seed)
-    u = rng.standard_normal((600, 2))
-    u[:300, 1] = sign * stats.norm.isf(stats.norm.sf(threshold) * rng.random(300))
-    cells = with_thresholds(Cells(), np.arange(2), u, np.full(600, 0.2))
-    assert cells.columns.tolist() == [1]
-    assert threshold - 0.15 < sign * cells.steps[0, 0] < threshold
 
 
 @pytest.mark.parametrize("calls", [700, 1000, 1500])

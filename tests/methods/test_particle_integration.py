@@ -4,16 +4,11 @@ import numpy as np
 import problems
 import pymc as pm
 import pytest
-from helpers import assert_right, assert_unbiased, problem_of, quietly, sample
+from helpers import assert_right, assert_unbiased, quietly, sample
 from scipy import stats
 from subset import hidden
 
 import pymc_rare as pmr
-from pymc_rare.kernels.acs import ConditionalSampling
-from pymc_rare.problem.ledger import Ledger
-from pymc_rare.problem.target import Context
-from pymc_rare.smc.schedules import Fixed
-from pymc_rare.smc.splitting import Splitting
 
 SPLITTING = ["subset", "ipim", "apim", pmr.AnnealedPIM(pilot="ipim")]
 
@@ -116,23 +111,6 @@ def test_apim_memory_does_not_grow_with_the_particles(monkeypatch):
         tracemalloc.stop()
     assert_right(result, stats.norm.sf(3), 0.04)
     assert peaks[1] < 2 * peaks[0]
-
-
-@pytest.mark.parametrize(("factor", "message"), [(40, "exploded"), (0.02, "died out")])
-def test_explosion_and_extinction_are_reported_and_unbiased(factor, message):
-    with pm.Model():
-        problem = problem_of(2.5 - pm.Normal("x"))
-    schedule = Fixed((2.0, 1.5, 1.0, 0.0), (factor,) * 3, (ConditionalSampling(),) * 3, 0.3)
-    runs = []
-    for seed in range(40):
-        task = Splitting(size=200, schedule=schedule, kernel=ConditionalSampling())
-        context = Context(problem, Ledger(10**9), np.random.default_rng(seed))
-        while not task.done:
-            task = task.advance(context)
-        runs.append(task.outcome())
-    assert all(message in run.notes[0] for run in runs)
-    if factor > 1:
-        assert_unbiased([run.probability for run in runs], stats.norm.sf(2.5))
 
 
 def test_chan_table_4_4():

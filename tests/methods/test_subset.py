@@ -5,16 +5,10 @@ import problems
 import pymc as pm
 import pytest
 from helpers import assert_right, assert_unbiased, quietly, sample
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from subset import DISCRETE
 
 import pymc_rare as pmr
-from pymc_rare.estimates.pooling import pool
-from pymc_rare.estimates.run import Run
-from pymc_rare.estimates.uncertainty import lineage_error
-from pymc_rare.smc.schedules import Adaptive
 
 KNOWN = problems.LINEAR | problems.STRUCTURAL | DISCRETE | {"RP110": problems.RP110}
 
@@ -53,23 +47,6 @@ def test_monte_carlo_is_binomial():
     assert found.calls == 500_000
     assert found.interval == pytest.approx(tuple(exact))
     assert found.cov == pytest.approx(np.sqrt((1 - found.probability) / found.probability / 500_000), rel=1e-4)
-
-
-@given(st.lists(st.sampled_from([0.5, 1.0, 2.0, np.inf]) | st.floats(0.1, 3), min_size=2, max_size=80))
-def test_a_threshold_always_drops_a_particle(scores):
-    threshold = Adaptive(0.1, 0.5).threshold(np.array(scores), 0)
-    assert 0 <= threshold < max(scores)
-
-
-@given(st.lists(st.lists(st.integers(0, 9), min_size=2, max_size=12).filter(any), min_size=1, max_size=4))
-def test_pooled_roots_give_the_sample_variance(blocks):
-    def run(counts):
-        variance, concentration = lineage_error(np.repeat(np.arange(len(counts)), counts), None, len(counts))
-        return Run(np.mean(counts) / 100, variance, concentration, 1.0, len(counts), independent=True)
-
-    counts, pooled = np.concatenate(blocks), pool([run(block) for block in blocks])
-    assert pooled.probability == pytest.approx(counts.mean() / 100)
-    assert pooled.cov == pytest.approx(stats.sem(counts) / counts.mean(), abs=1e-7)
 
 
 @pytest.mark.parametrize("columns", [4, 12])

@@ -64,8 +64,8 @@ def check_signs(expression):
     np.testing.assert_array_equal(found.margin <= 0, truth)
     if problem.smoothed:  # The score as built, before the margin's sign is forced on it.
         graphs, groups = problem.graphs, problem.branches.group if problem.branches else np.zeros(1, int)
-        tables = [np.ones((1, len(groups))), *np.zeros((2, 1, groups.max() + 1, 2))][: len(graphs.calibration)]
-        [score] = Program(problem.columns.inputs + graphs.calibration, [graphs.score])(
+        tables = [np.ones((1, len(groups))), *np.zeros((2, 1, groups.max() + 1, 2))][: len(graphs.scaling)]
+        [score] = Program(problem.columns.inputs + graphs.scaling, [graphs.score])(
             problem.columns.split(u) + tables, 400
         )
         np.testing.assert_array_equal(score <= 0, truth)

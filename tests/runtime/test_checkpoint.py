@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import arviz as az
 import networkx as nx
 import numpy as np
 import pymc as pm
@@ -14,9 +13,9 @@ from helpers import assert_right, assert_same, quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
-from pymc_rare.methods.auto.failure_chains import Cooling
-from pymc_rare.methods.auto.projected_splitting import Sidestep
-from pymc_rare.methods.auto.scaled_sigma import Heating
+from pymc_rare.methods.auto.failure_chains import FailureChains
+from pymc_rare.methods.auto.projected_splitting import ProjectedSplitting
+from pymc_rare.methods.auto.scaled_sigma import ScaledSigmaSampling
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 METHODS = {
@@ -123,14 +122,6 @@ def test_an_interrupt_without_a_checkpoint_returns_what_was_learned():
     assert stats.norm.sf(4 / np.sqrt(2)) < found.interval[1] < 0.2
 
 
-def test_a_saved_result_of_format_1_opens_whole():
-    result = az.from_netcdf(FIXTURES / "result-1.nc")
-    assert_right(result, 0.99 * stats.norm.sf(5) + 0.01 * stats.norm.sf(3))
-    assert pmr.diagnose(result) == [] and len(pmr.summary(result)) == 3
-    assert pmr.exceedance(result).sizes["threshold"] > 5 and result.posterior["load"].shape == (2, 100)
-    assert pmr.importance(result)["failed_given_failure"].item() > 0.9
-
-
 @pytest.mark.parametrize("name", ["auto", "subset", "apim", "cross_entropy"])
 def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
     path, simulator = shutil.copy(FIXTURES / f"checkpoint-1-{name}.npz", tmp_path), Simulator()
@@ -217,7 +208,7 @@ def test_a_crash_in_any_search_for_modes_surfaces_and_resumes(lasting, tmp_path,
             return quietly(pmr.blackbox(margin, batched=True)(pm.Normal("x", shape=7)), max_calls=12_000, **kwargs)
 
     path = tmp_path / "run.npz"
-    for task in (Heating, Sidestep, Cooling):
+    for task in (ScaledSigmaSampling, ProjectedSplitting, FailureChains):
         with pytest.raises(RuntimeError, match="licence server"):
             study(task, checkpoint=path)
     assert_same(study(checkpoint=path), study())

@@ -6,7 +6,9 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pytest
+from helpers import assert_right
 from released_runs import CALLS
+from scipy import stats
 
 import pymc_rare as pmr
 from pymc_rare.problem.ledger import Ledger
@@ -44,3 +46,11 @@ def test_a_result_opens_whole(path):
     assert (result["sample_stats"]["margin"] <= 0).all()
     assert found.interval[0] < pmr.exceedance(result)["probability"].sel(threshold=0) < found.interval[1]
     assert len(pmr.importance(result).data_vars) >= 3
+
+
+def test_a_saved_result_of_format_1_opens_whole():
+    result = az.from_netcdf(FORMAT_1.parent / "result-1.nc")
+    assert_right(result, 0.99 * stats.norm.sf(5) + 0.01 * stats.norm.sf(3))
+    assert pmr.diagnose(result) == [] and len(pmr.summary(result)) == 3
+    assert pmr.exceedance(result).sizes["threshold"] > 5 and result.posterior["load"].shape == (2, 100)
+    assert pmr.importance(result)["failed_given_failure"].item() > 0.9

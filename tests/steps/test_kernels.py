@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_rare as pmr
-from pymc_rare.kernels.independent_mh import Exits
+from pymc_rare.kernels.independent_mh import ExcludedStates
 from pymc_rare.problem.ledger import Ledger
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.steps.choosing import find_steps, make_kernel
@@ -56,9 +56,9 @@ def moved_from_exact_start(step, margin, reported):
     weight = np.exp(everything.log_weight - everything.log_weight.max())
     first = particles = everything[(everything.score <= 0) & (rng.random(150_000) < weight)]
     kernel = make_kernel(find_steps(pm.modelcontext(None), step.name), problem)
-    kernel = kernel.observing(target, [everything[:40]]).fitted(target, particles, 0.0)
+    kernel = kernel.observed(target, [everything[:40]]).fitted(target, particles, 0.0)
     for _ in range(10):
-        particles, _ = kernel.move(target, particles, 0.0)
+        particles, *_ = kernel.step(target, particles, 0.0, 0.0)
     before, after = (problem.report(p.u, p.kept, rng) for p in (first, particles))
     assert np.mean([(before[name] != after[name]).mean() for name in before]) > 0.15
     return after
@@ -184,7 +184,7 @@ def test_never_assigned_automatically():
 def test_bound_based_sampling_is_the_prior_without_the_excluded_states(rows):
     probabilities = np.array([[0.9, 0.1, 0], [1 - 1e-9, 1e-9, 0], [0.5, 0.5, 0], Q])
     prior = probabilities[np.arange(4), STATES].prod(axis=1)
-    exits = Exits.of(STATES[sorted(rows)].astype(np.int8), probabilities)
+    exits = ExcludedStates.of(STATES[sorted(rows)].astype(np.int8), probabilities)
     prior[sorted(rows)] = 0
     found = np.zeros(24)
     for (row, length, state), mass in zip(exits.branch, np.diff(exits.total, prepend=0), strict=True):

@@ -13,15 +13,15 @@ import numpy as np
 from pymc_rare.arrays import Array, normal_between, normalised
 from pymc_rare.engine.blocks import block_size
 from pymc_rare.engine.task import Task
-from pymc_rare.importance_sampling.mixture import Components, Mixture, one_hot
+from pymc_rare.importance_sampling.mixture import Components, Mixture, one_hot, states_at
 from pymc_rare.importance_sampling.screening import Screen
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.smc.branch_scaling import uncalibrated
+from pymc_rare.smc.branch_scaling import unit_scaling
 from pymc_rare.tags import saved
 
 #: The power falls by this factor until this share of the draws fails.
-EASING, COMMON = 0.8, 0.25
+POWER_FACTOR, COMMON = 0.8, 0.25
 #: The search ends when the unfound probability is below this share of the found.
 SATURATED = 0.002
 #: A cut set is not pared to the end if it is this much less likely than the likeliest.
@@ -30,30 +30,30 @@ NEGLIGIBLE = 1e-6
 UNDERCOUNT = 3
 #: Among more columns than this, a graded margin has cut sets too long to pare.
 MOST_GRADED = 2000
-FIRST_CUTS, MOST_CUTS, MOST_KINDRED, MOST_STATES = 8, 400, 100, 200_000_000
+FIRST_CUTS, MOST_CUTS, MOST_SIMILAR, MOST_STATES = 8, 400, 100, 200_000_000
 
 
-def _eased(cells: Cells, power: float) -> Array:
+def _tempered_pmfs(marginals: CategoricalMarginals, power: float) -> Array:
     """Raise the chances of each column's unusual states to a power, and leave the rest to its usual state."""
-    usual = np.arange(cells.probabilities.shape[1]) == cells.likeliest[:, None]
-    tables = np.where(usual, 0, cells.probabilities**power)
-    most = np.maximum(0.6, 1 - cells.probabilities[usual])
-    tables *= (most / np.maximum(tables.sum(axis=1), most))[:, None]
-    return np.where(usual, 1 - tables.sum(axis=1, keepdims=True), tables)
+    usual = np.arange(marginals.probabilities.shape[1]) == marginals.likeliest[:, None]
+    pmfs = np.where(usual, 0, marginals.probabilities**power)
+    most = np.maximum(0.6, 1 - marginals.probabilities[usual])
+    pmfs *= (most / np.maximum(pmfs.sum(axis=1), most))[:, None]
+    return np.where(usual, 1 - pmfs.sum(axis=1, keepdims=True), pmfs)
 
 
-def _particles(cells: Cells, states: Array) -> Array:
+def _particles(marginals: CategoricalMarginals, states: Array) -> Array:
     """Return particles in these states. Nothing else about their columns matters."""
     with np.errstate(invalid="ignore"):
-        inside = normal_between(np.zeros(1), cells.edges[:, :-1], cells.edges[:, 1:])
-    u = np.tile(inside[np.arange(len(cells)), cells.likeliest], (len(states), 1))
-    rows, columns = np.nonzero(states != cells.likeliest)
+        inside = normal_between(np.zeros(1), marginals.edges[:, :-1], marginals.edges[:, 1:])
+    u = np.tile(inside[np.arange(len(marginals)), marginals.likeliest], (len(states), 1))
+    rows, columns = np.nonzero(states != marginals.likeliest)
     u[rows, columns] = inside[columns, states[rows, columns]]
     return u
 
 
 def _margins(target: Target, states: Array) -> Array:
-    return target.evaluate(_particles(target.cells, states), np.zeros(len(states), int)).margin
+    return target.evaluate(_particles(target.marginals, states), np.zeros(len(states), int)).margin
 
 
 def _check_claims(target: Target) -> None:
@@ -62,22 +62,22 @@ def _check_claims(target: Target) -> None:
         target.evaluate(target.rng.standard_normal((4, target.problem.dim)), np.zeros(4, int))
 
 
-def _holds(cells: Cells, states: Array, cuts: Array) -> Array:
+def _holds(marginals: CategoricalMarginals, states: Array, cuts: Array) -> Array:
     """Tell, for each row of states, which cut sets it holds."""
-    involved = (cuts != cells.likeliest).any(axis=0)
-    cells = cells.only(involved)
-    known = one_hot(cuts[:, involved], cells)
-    return (one_hot(states[:, involved], cells) @ known.T).toarray() == known.sum(axis=1)
+    involved = (cuts != marginals.likeliest).any(axis=0)
+    marginals = marginals.only(involved)
+    known = one_hot(cuts[:, involved], marginals)
+    return (one_hot(states[:, involved], marginals) @ known.T).toarray() == known.sum(axis=1)
 
 
-def _pared(target: Target, states: Array, least: float) -> Array:
+def _minimal_cut_sets(target: Target, states: Array, least: float) -> Array:
     """Reduce failed states to cut sets, keeping likely states before rare ones.
 
     Those that the budget does not finish, or whose log probability falls below ``least``, are left out.
     """
-    cells = target.cells
-    unusual = states != cells.likeliest
-    log_p = np.log(cells.probabilities[np.arange(len(cells)), states])
+    marginals = target.marginals
+    unusual = states != marginals.likeliest
+    log_p = np.log(marginals.probabilities[np.arange(len(marginals)), states])
     order = np.where(unusual, target.rng.gumbel(size=states.shape) - log_p, np.inf)
     rank = np.argsort(np.argsort(order, axis=1), axis=1)
     # Each fails with its kept states and the first ``high`` others, and not with the first ``low``.
@@ -90,27 +90,27 @@ def _pared(target: Target, states: Array, least: float) -> Array:
         log_kept[found] += log_p[found][needed]
         high[found], low[found] = low[found], -1
         if not len(rows := np.flatnonzero((high > 0) & (log_kept > least))[: target.room]):
-            return np.where(kept, states, cells.likeliest).astype(np.int8)[(high == 0) & (log_kept > least)]
+            return np.where(kept, states, marginals.likeliest).astype(np.int8)[(high == 0) & (log_kept > least)]
         middle = np.where(low[rows] < 0, 0, (low[rows] + high[rows]) // 2)
         fails = (
-            _margins(target, np.where(kept[rows] | (rank[rows] < middle[:, None]), states[rows], cells.likeliest)) <= 0
+            _margins(target, np.where(kept[rows] | (rank[rows] < middle[:, None]), states[rows], marginals.likeliest))
+            <= 0
         )
         low[rows], high[rows] = np.where(fails, low[rows], middle), np.where(fails, middle, high[rows])
 
 
 @saved("cut_set_search")
 @dataclass(frozen=True, kw_only=True)
-class CutSearch(Task):
+class CutSetSearch(Task):
     """A stage tries one power, or pares one batch of failures."""
 
     power: float = 1.0
     draws: int = 0  #: At this power, once failure is common enough.
     failures: int = 0
-    too_wide: bool = False
-    needless: bool = False
+    skipped: str = ""  #: Why no cut sets were sought, if none were: "too_many_variables" or "failure_is_common".
     cuts: Array = field(default_factory=lambda: np.zeros((0, 0), np.int8))  #: Distinct, as whole states.
     log_probability: Array = field(default_factory=lambda: np.zeros(0))
-    log_eased: Array = field(default_factory=lambda: np.zeros(0))
+    log_tempered: Array = field(default_factory=lambda: np.zeros(0))
 
     alone: Array = field(default_factory=lambda: np.zeros(0))  #: In how many draws each was the only one known.
     drawn: tuple[Array, ...] = ()  #: The states of all those draws.
@@ -123,15 +123,15 @@ class CutSearch(Task):
         """The sum over the cut sets found."""
         return float(np.exp(self.log_probability).sum())
 
-    def _chances(self, log_eased: Array) -> Array:
+    def _chances(self, log_tempered: Array) -> Array:
         """Return how often a cut set should have come up with no other to hide it."""
-        return np.exp(log_eased) * max(self.draws - self.failures, 0.2 * self.draws)
+        return np.exp(log_tempered) * max(self.draws - self.failures, 0.2 * self.draws)
 
     @property
     def unseen(self) -> Array:
         """For each cut set, the probability of those like it that have not been found."""
         # A cut set with many near twins is hidden by them far more often than others are.
-        chances = np.minimum(self._chances(self.log_eased), np.maximum(self.alone, 1))
+        chances = np.minimum(self._chances(self.log_tempered), np.maximum(self.alone, 1))
         return np.exp(self.log_probability - chances) / -np.expm1(-chances)
 
     @property
@@ -141,33 +141,29 @@ class CutSearch(Task):
             return np.inf
         total, best = self.probability, self.log_probability.argmax()
         # One that holds 2% may be of a kind that has not come up at all.
-        other = self.log_eased[best] + self.power * (np.log(0.02 * total) - self.log_probability[best])
+        other = self.log_tempered[best] + self.power * (np.log(0.02 * total) - self.log_probability[best])
         return float(self.unseen.sum() / total + 0.02 * np.exp(-self._chances(other)))
 
     def advance(self, context: Context) -> Self:
-        target, cells = Target(context, plain=True), context.problem.cells
+        target, marginals = Target(context, margin_only=True), context.problem.marginals
         if self.power == 1 and not self.draws and context.problem.most_calls > 1:
-            _check_claims(Target(context, calibration=uncalibrated(context.problem)))
-        size = min(int(np.clip(self.draws / 2, 40, 1000)), target.room // 8, 2 * block_size(len(cells)))
+            _check_claims(Target(context, scaling=unit_scaling(context.problem)))
+        size = min(int(np.clip(self.draws / 2, 40, 1000)), target.room // 8, 2 * block_size(len(marginals)))
         if size < 10 or self.power < 0.003:
             return replace(self, done=True)
-        total = np.cumsum(_eased(cells, self.power), axis=1)
-        chance = context.rng.random((size, len(cells)), np.float32)
-        states = np.zeros(chance.shape, np.int8)
-        for bound in (total[:, :-1] / total[:, -1:]).T:
-            states += chance >= bound
-        drawn = states
+        uniforms = context.rng.random((size, len(marginals)), np.float32)
+        drawn = states = states_at(_tempered_pmfs(marginals, self.power)[None], 0, uniforms)
         if len(self.cuts):  # A draw that holds a known cut set can teach nothing, and costs no call.
-            states = states[~_holds(cells, states, self.cuts).any(axis=1)]
+            states = states[~_holds(marginals, states, self.cuts).any(axis=1)]
         margin = _margins(target, states) if len(states) else np.zeros(0)
         failed, graded = states[margin <= 0], len(np.unique(margin)) > size / 2
         failures = size - len(states) + len(failed)
-        if graded and len(cells) > MOST_GRADED and not self.draws:
-            return replace(self, done=True, too_wide=True)
+        if graded and len(marginals) > MOST_GRADED and not self.draws:
+            return replace(self, done=True, skipped="too_many_variables")
         if not self.draws and failures < COMMON * size:
-            return replace(self, power=self.power * EASING)
+            return replace(self, power=self.power * POWER_FACTOR)
         if not self.draws and self.power == 1:  # Failure is common as it is, so cut sets have nothing to add.
-            return replace(self, done=True, needless=True)
+            return replace(self, done=True, skipped="failure_is_common")
         if not self.draws and failures > FIRST_CUTS:  # Paring long cut sets is dear, so look at a few first.
             size = np.flatnonzero(margin <= 0)[FIRST_CUTS]
             drawn, failed, failures = drawn[:size], failed[:FIRST_CUTS], FIRST_CUTS
@@ -175,54 +171,56 @@ class CutSearch(Task):
         state = replace(
             self, draws=self.draws + int(size), failures=self.failures + failures, drawn=(*self.drawn, drawn)
         )
-        state = state._with(cells, _pared(target, failed, least)) if len(failed) else state
-        holds = _holds(cells, np.concatenate(state.drawn), state.cuts.reshape(-1, len(cells)))
+        state = state._with(marginals, _minimal_cut_sets(target, failed, least)) if len(failed) else state
+        holds = _holds(marginals, np.concatenate(state.drawn), state.cuts.reshape(-1, len(marginals)))
         state = replace(state, alone=holds[holds.sum(axis=1) == 1].sum(axis=0))
         # With too many to list, a fitted mixture has to generalise; a graded margin can lead it there.
         diffuse = state.unfound > 3 and state.failures >= 30 or state.unfound > 10 and graded
-        done = diffuse or state.unfound < SATURATED or state.draws * len(cells) > MOST_STATES
+        done = diffuse or state.unfound < SATURATED or state.draws * len(marginals) > MOST_STATES
         return replace(state, done=done, drawn=() if done else state.drawn)
 
-    def _with(self, cells: Cells, more: Array) -> Self:
-        every = np.concatenate([self.cuts.reshape(-1, len(cells)), more])
-        cuts = every[np.unique(every.view(f"V{len(cells)}").ravel(), return_index=True)[1]]
-        rows, columns = np.nonzero(cuts != cells.likeliest)
-        real, eased = (
+    def _with(self, marginals: CategoricalMarginals, more: Array) -> Self:
+        every = np.concatenate([self.cuts.reshape(-1, len(marginals)), more])
+        cuts = every[np.unique(every.view(f"V{len(marginals)}").ravel(), return_index=True)[1]]
+        rows, columns = np.nonzero(cuts != marginals.likeliest)
+        real, tempered = (
             np.bincount(rows, np.log(table[columns, cuts[rows, columns]]), len(cuts))
-            for table in (cells.probabilities, _eased(cells, self.power))
+            for table in (marginals.probabilities, _tempered_pmfs(marginals, self.power))
         )
-        return replace(self, cuts=cuts, log_probability=real, log_eased=eased)
+        return replace(self, cuts=cuts, log_probability=real, log_tempered=tempered)
 
-    def forcing(self, cells: Cells) -> Components | None:
+    def forcing_components(self, marginals: CategoricalMarginals) -> Components | None:
         """Return components that each force one cut set and leave all else to the prior."""
         if not len(self.cuts):
             return None
         best = np.argsort(-self.log_probability)[:MOST_CUTS]
         best = best[self.log_probability[best] > self.log_probability.max() - 16]
         # Tables cover every column, so very many columns leave room for fewer of them.
-        best = best[: max(20, 2_000_000 // len(cells))]
+        best = best[: max(20, 2_000_000 // len(marginals))]
         cuts = self.cuts[best]
-        forced = np.eye(cells.probabilities.shape[1])[cuts]
-        tables = np.where((cuts != cells.likeliest)[..., None], forced, cells.probabilities)
+        forced = np.eye(marginals.probabilities.shape[1])[cuts]
+        pmfs = np.where((cuts != marginals.likeliest)[..., None], forced, marginals.probabilities)
         weights = np.exp(0.8 * (self.log_probability[best] - self.log_probability.max()))
-        return Components(weights / weights.sum(), cells=cells, tables=tables)
+        return Components(weights / weights.sum(), marginals=marginals, pmfs=pmfs)
 
-    def kindred(self, cells: Cells) -> Components | None:
+    def similar_cut_sets(self, marginals: CategoricalMarginals) -> Components | None:
         """Return components for the cut sets not found, which tend to be made of the same states as those found."""
         if len(self.cuts) < 2 or self.unfound < SATURATED:
             return None
-        best = np.argsort(-self.log_probability)[: max(8, min(MOST_KINDRED, 200_000 // len(cells)))]
+        best = np.argsort(-self.log_probability)[: max(8, min(MOST_SIMILAR, 200_000 // len(marginals)))]
         weights = normalised(0.25 * self.log_probability[best])
-        unusual = (self.cuts[best] != cells.likeliest)[..., None]
-        forced = np.eye(cells.probabilities.shape[1])[self.cuts[best]] * unusual
+        unusual = (self.cuts[best] != marginals.likeliest)[..., None]
+        forced = np.eye(marginals.probabilities.shape[1])[self.cuts[best]] * unusual
         share = np.tensordot(weights, forced, 1)
         share = np.sqrt(share) * share.sum() / max(np.sqrt(share).sum(), 1e-300)
         share /= np.maximum(share.sum(axis=1, keepdims=True) / 0.7, 1)
-        blend = cells.probabilities * (1 - share.sum(axis=1, keepdims=True)) + share
-        near = np.where(unusual, 0.7 * forced + 0.3 * blend, 0.6 * cells.probabilities + 0.4 * blend)
-        return Components(np.append(0.6 * weights, 0.4), cells=cells, tables=np.concatenate([near, blend[None]]))
+        blend = marginals.probabilities * (1 - share.sum(axis=1, keepdims=True)) + share
+        near = np.where(unusual, 0.7 * forced + 0.3 * blend, 0.6 * marginals.probabilities + 0.4 * blend)
+        return Components(np.append(0.6 * weights, 0.4), marginals=marginals, pmfs=np.concatenate([near, blend[None]]))
 
-    def allowance(self, cells: Cells, general: Mixture, screen: Screen | None, draws: float) -> float:
+    def cut_set_error(
+        self, marginals: CategoricalMarginals, general: Mixture, screen: Screen | None, draws: float
+    ) -> float:
         """Return the root mean square error that unfound cut sets add to an estimate from this many draws.
 
         The found ones stand in for them, so the mixture must be one that does not force those. A cut set that
@@ -232,9 +230,9 @@ class CutSearch(Task):
         rows = np.argsort(-unseen)[:MOST_CUTS]
         if not len(rows):
             return 0.0
-        log_ratio = general.log_ratio(_particles(cells, self.cuts[rows]))
+        log_ratio = general.log_ratio(_particles(marginals, self.cuts[rows]))
         if screen is not None:
-            log_ratio = screen.log_ratio(one_hot(self.cuts[rows], cells), log_ratio, cells)
+            log_ratio = screen.log_ratio(one_hot(self.cuts[rows], marginals), log_ratio, marginals)
         one_hit = np.exp(np.minimum(-log_ratio, 700)) / draws
         order = np.argsort(-one_hit)
         as_heavy = np.cumsum(unseen[rows][order])

@@ -9,25 +9,25 @@ from pymc_rare.arrays import Array
 from pymc_rare.engine.task import Task
 from pymc_rare.methods.auto.scaled_sigma import try_extreme_inputs
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 #: The share of moves to accept. Long steps forget the start faster than frequent ones.
 ACCEPTANCE = 0.25
 
 
-def moves_to_cool(columns: Array) -> int:
+def chain_length(columns: Array) -> int:
     return int(np.clip(3 * len(columns), 16, 48))
 
 
 @saved("failure_chains")
 @dataclass(frozen=True, kw_only=True)
-class Cooling(Task):
+class FailureChains(Task):
     """A stage is one move of every chain. The last third of the moves are kept, every second one."""
 
     columns: Array
     v: Array
-    frame: Frame | None = None
+    whitening: Whitening | None = None
     log_steps: Array | None = None  #: By kind of move and chain.
     moves: int = 0
     kept: tuple[Array, ...] = ()
@@ -37,7 +37,7 @@ class Cooling(Task):
         return "other modes", np.nan
 
     def advance(self, context: Context) -> Self:
-        target, rng = Target(context, self.frame, plain=True), context.rng
+        target, rng = Target(context, self.whitening, margin_only=True), context.rng
         if target.room < len(self.v):
             return replace(self, done=True)
         log_steps = np.full((2, len(self.v)), np.log(0.3)) if self.log_steps is None else self.log_steps.copy()
@@ -51,7 +51,7 @@ class Cooling(Task):
         accepted, note = try_extreme_inputs(target, proposed)
         log_steps[kind] = np.minimum(log_steps[kind] + 0.5 * (accepted - ACCEPTANCE), -0.3)
         v, moves = np.where(accepted[:, None], proposed, self.v), self.moves + 1
-        most = moves_to_cool(self.columns)
+        most = chain_length(self.columns)
         kept = (*self.kept, v) if moves > 2 * most / 3 and kind else self.kept
         return replace(
             self, v=v, log_steps=log_steps, moves=moves, kept=kept, note=note, done=moves >= most or bool(note)

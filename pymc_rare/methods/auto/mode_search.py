@@ -9,30 +9,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_rare.arrays import Array, effective_size, resample
-from pymc_rare.design_points.hlrf import DesignSearch, log_rare_states
+from pymc_rare.design_points.hlrf import DesignPointSearch, log_rare_states
 from pymc_rare.engine.blocks import block_size
-from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Run
 from pymc_rare.importance_sampling.fitting import FULL_RANK
 from pymc_rare.importance_sampling.mixture import Components
-from pymc_rare.importance_sampling.mixture_adaptation import Adapting
-from pymc_rare.methods.auto.failure_chains import Cooling, moves_to_cool
-from pymc_rare.methods.auto.projected_splitting import Sidestep
-from pymc_rare.methods.auto.scaled_sigma import Heating
-from pymc_rare.methods.subset import Subset
+from pymc_rare.importance_sampling.mixture_adaptation import MixtureAdaptation
+from pymc_rare.methods.auto.failure_chains import FailureChains, chain_length
+from pymc_rare.methods.auto.projected_splitting import ProjectedSplitting
+from pymc_rare.methods.auto.scaled_sigma import ScaledSigmaSampling
 from pymc_rare.problem.base import Problem
-from pymc_rare.problem.marginals import Cells
-from pymc_rare.problem.whitening import Frame
-from pymc_rare.smc.schedules import Adaptive
+from pymc_rare.problem.marginals import CategoricalMarginals
+from pymc_rare.problem.whitening import Whitening
+from pymc_rare.smc.schedules import DEFAULT_P0, DEFAULT_TOL, AdaptiveSchedule
 from pymc_rare.smc.splitting import Splitting
+from pymc_rare.smc.study import SMCStudy
 
 #: Without ``max_calls``, the work is planned for this many calls per draw.
 CALLS_PER_DRAW = 5
 #: Shares of the planned calls: a level of splitting, the design point search, and a trial batch.
 LEVEL_SHARE, SEARCH_SHARE, TRIAL_SHARE = 0.025, 0.2, 0.06
 #: And the hot draws, the chains that cool them, and splitting past the known modes.
-HOT_SHARE, COOL_SHARE, SIDESTEP_SHARE = 0.03, 0.1, 0.15
+SCALED_SIGMA_SHARE, CHAINS_SHARE, PROJECTED_SHARE = 0.03, 0.1, 0.15
 #: That splitting gives up below this share of the pilot's probability.
 NEGLIGIBLE = 0.01
 #: In this many dimensions, the broad part of a proposal reaches every mode by chance.
@@ -44,7 +43,7 @@ def _free(problem: Problem) -> Array:
     return np.setdiff1d(np.arange(problem.dim), problem.informed)
 
 
-def shifted_gaussians(search: DesignSearch, cells: Cells) -> Components | None:
+def shifted_gaussians(search: DesignPointSearch, marginals: CategoricalMarginals) -> Components | None:
     """Return unit Gaussians just beyond the design points, each weighted by the probability there."""
     if search.points is None or search.normals is None or search.log_mass is None or not len(search.points):
         return None
@@ -53,23 +52,25 @@ def shifted_gaussians(search: DesignSearch, cells: Cells) -> Components | None:
     weights = np.exp(0.8 * (search.log_mass[keep] - search.log_mass.max()))
     basis = np.linalg.qr(centres.T)[0]
     shifts = Components(weights / weights.sum(), search.columns, basis, centres @ basis)
-    if not (rare := log_rare_states(cells, search.points[keep]) < 0).any():
+    if not (rare := log_rare_states(marginals, search.points[keep]) < 0).any():
         return shifts
     involved = rare.sum(axis=0) > 0
-    cells, rare = cells.only(involved), rare[:, involved, None]
-    forced = np.eye(cells.probabilities.shape[1])[cells.states(search.points[keep])]
-    return replace(shifts, cells=cells, tables=cells.probabilities + 0.9 * rare * (forced - cells.probabilities))
+    marginals, rare = marginals.only(involved), rare[:, involved, None]
+    forced = np.eye(marginals.probabilities.shape[1])[marginals.states(search.points[keep])]
+    return replace(
+        shifts, marginals=marginals, pmfs=marginals.probabilities + 0.9 * rare * (forced - marginals.probabilities)
+    )
 
 
 @dataclass(kw_only=True)
-class Exploring(Study):
-    scout: Run | None = None  #: The splitting pilot's estimate.
-    frame: Frame | None = None
-    adapting: Adapting | None = None  #: Ready to start, while modes are sought.
-    search: DesignSearch | None = None  #: Ready to start, while hot failures are sought.
-    hot: Array | None = None  #: Those of them that are still to be dealt with.
-    heated: bool = False  #: Whether that search was thorough: of every column, with draws enough.
-    early: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
+class ModeSearchStudy(SMCStudy):
+    pilot_run: Run | None = None  #: The splitting pilot's estimate.
+    whitening: Whitening | None = None
+    pending_fit: MixtureAdaptation | None = None  #: Ready to start, while modes are sought.
+    pending_search: DesignPointSearch | None = None  #: Ready to start, while hot failures are sought.
+    extreme_failures: Array | None = None  #: Those of them that are still to be dealt with.
+    searched_widely: bool = False  #: Whether that search was thorough: of every column, with draws enough.
+    early_seeds: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
 
     @property
     def planned(self) -> int:
@@ -87,105 +88,130 @@ class Exploring(Study):
         self.pilot.ledger.limit = self.pilot.ledger.spent + int(min(share * self.planned, 0.6 * self.left))
         return task
 
-    def explore(self, problem: Problem, scout: Splitting) -> Task:
+    def start_search(self, problem: Problem, pilot_run: Splitting) -> Task:
         """Start from a splitting run that reached failure."""
-        assert scout.seeds is not None and scout.early is not None and self.scout is not None
-        self.early = np.concatenate(scout.early) if problem.dim > FEW_COLUMNS else None
-        failed = scout.seeds[scout.seeds.margin <= 0]
-        worth = min(len(failed) / 3, 2 * effective_size(np.bincount(failed.root)) + 4)
+        assert pilot_run.seeds is not None and pilot_run.early_seeds is not None and self.pilot_run is not None
+        self.early_seeds = np.concatenate(pilot_run.early_seeds) if problem.dim > FEW_COLUMNS else None
+        failed = pilot_run.seeds[pilot_run.seeds.margin <= 0]
+        ess = min(len(failed) / 3, 2 * effective_size(np.bincount(failed.root)) + 4)
         batch = self.share(TRIAL_SHARE, 100, 3000)
-        self.adapting = Adapting(
-            batch=batch, rounds=3, spare_rounds=2, frame=self.frame, pilot=failed.u, pilot_worth=worth
+        self.pending_fit = MixtureAdaptation(
+            batch=batch, rounds=3, spare_rounds=2, whitening=self.whitening, pilot_failures=failed.u, pilot_ess=ess
         )
-        cells = problem.cells.columns if self.frame is None else np.setdiff1d(problem.cells.columns, self.frame.columns)
-        columns = np.setdiff1d(np.arange(problem.dim), cells)
+        marginals = (
+            problem.marginals.columns
+            if self.whitening is None
+            else np.setdiff1d(problem.marginals.columns, self.whitening.columns)
+        )
+        columns = np.setdiff1d(np.arange(problem.dim), marginals)
         if not len(columns):
             return self._adapt()
         # Failures first; then draws from the prior, which know nothing of the modes that the pilot lost.
         count = min(2000, block_size(problem.dim) // 10, max(40, self.planned // 50))
         starts = self.pilot.rng.standard_normal((count, problem.dim))
         starts[:4] = failed.u[resample(np.ones(len(failed)), 4, self.pilot.rng)]
-        search = DesignSearch(
+        search = DesignPointSearch(
             columns=columns,
             starts=starts,
-            frame=self.frame,
+            whitening=self.whitening,
             tolerance=0.15,
             iterations=12,
-            units=self.calibration.units if self.calibration else 1.0,
-            typical=float(np.median(np.abs(scout.dropped[0].margin))),
+            units=self.scaling.units if self.scaling else 1.0,
+            typical_margin=float(np.median(np.abs(pilot_run.dropped[0].margin))),
             step=0.01,
-            distinct=0.7,
+            min_distance=0.7,
         )
         if problem.dim <= FEW_COLUMNS or not len(free := _free(problem)):
             return self.limited(search, SEARCH_SHARE)
-        self.search, size = search, self.share(HOT_SHARE, 20, min(2000, block_size(problem.dim)))
-        return self.limited(Heating(size=size, columns=free, probability=self.scout.probability, frame=self.frame), 1)
+        self.pending_search, size = search, self.share(SCALED_SIGMA_SHARE, 20, min(2000, block_size(problem.dim)))
+        return self.limited(
+            ScaledSigmaSampling(
+                size=size, columns=free, probability=self.pilot_run.probability, whitening=self.whitening
+            ),
+            1,
+        )
 
-    def explored(self, problem: Problem, finished: Heating | DesignSearch | Sidestep | Cooling) -> Task:
+    def after_search(
+        self, problem: Problem, finished: ScaledSigmaSampling | DesignPointSearch | ProjectedSplitting | FailureChains
+    ) -> Task:
         """Learn from a finished search, and return the next one or else the fit."""
-        assert self.adapting is not None
-        if isinstance(finished, DesignSearch):
-            return self._after_search(problem, finished)
-        if isinstance(finished, Sidestep):
+        assert self.pending_fit is not None
+        if isinstance(finished, DesignPointSearch):
+            return self._after_design_points(problem, finished)
+        if isinstance(finished, ProjectedSplitting):
             if len(found := finished.failures):
-                worth = min(len(found), self.adapting.pilot_worth)
-                self.adapting = self.adapting.joined(found, found.mean(axis=0)[None], worth, self.pilot.rng)
-            return self._cool(problem)
+                ess = min(len(found), self.pending_fit.pilot_ess)
+                self.pending_fit = self.pending_fit.joined(found, found.mean(axis=0)[None], ess, self.pilot.rng)
+            return self._failure_chains(problem)
         self.notes += (finished.note,) if finished.note else ()
-        if isinstance(finished, Heating):
-            assert self.search is not None
-            search, self.search, self.hot = self.search, None, finished.failures
-            self.heated = self.hot is not None and finished.draws >= 200 and len(finished.columns) == problem.dim
-            return self.limited(replace(search, suspects=self.hot), SEARCH_SHARE)
-        cooled = np.stack(finished.kept or [finished.v])  # Even a failure that is still hot points to its mode.
-        self.adapting = self.adapting.joined(
-            np.concatenate(cooled), cooled.mean(axis=0), len(finished.v), self.pilot.rng
+        if isinstance(finished, ScaledSigmaSampling):
+            assert self.pending_search is not None
+            search, self.pending_search, self.extreme_failures = self.pending_search, None, finished.failures
+            self.searched_widely = (
+                self.extreme_failures is not None and finished.draws >= 200 and len(finished.columns) == problem.dim
+            )
+            return self.limited(replace(search, other_failures=self.extreme_failures), SEARCH_SHARE)
+        states = np.stack(finished.kept or [finished.v])  # Even a failure that is still hot points to its mode.
+        self.pending_fit = self.pending_fit.joined(
+            np.concatenate(states), states.mean(axis=0), len(finished.v), self.pilot.rng
         )
         return self._adapt()
 
-    def _after_search(self, problem: Problem, search: DesignSearch) -> Task:
-        assert self.adapting is not None
-        cells = problem.cells.only(~np.isin(problem.cells.columns, search.columns))
-        hot = search.starts[:0] if self.hot is None else self.hot
-        suspects, settled = search.unexplained(cells, hot), search.settled >= 0.9
-        explained = self.heated and settled and len(hot) >= 20 and len(suspects) <= 0.03 * len(hot)
-        if search.settled >= 0.5 and search.fresh > 0.15 and len(search.columns) > FULL_RANK and not explained:
+    def _after_design_points(self, problem: Problem, search: DesignPointSearch) -> Task:
+        assert self.pending_fit is not None
+        marginals = problem.marginals.only(~np.isin(problem.marginals.columns, search.columns))
+        extreme_failures = search.starts[:0] if self.extreme_failures is None else self.extreme_failures
+        other_failures, converged = search.unexplained(marginals, extreme_failures), search.converged_share >= 0.9
+        explained = (
+            self.searched_widely
+            and converged
+            and len(extreme_failures) >= 20
+            and len(other_failures) <= 0.03 * len(extreme_failures)
+        )
+        if (
+            search.converged_share >= 0.5
+            and search.new_mass_share > 0.15
+            and len(search.columns) > FULL_RANK
+            and not explained
+        ):
             # These are too many to list, but if they are spread evenly a wider normal law may serve.
-            self.adapting = replace(self.adapting, gamble=True)
+            self.pending_fit = replace(self.pending_fit, tentative=True)
             return self._adapt()
         found = [x for x in (search.gradients, search.normals) if x is not None]
         gradients = np.concatenate(found) if found else None
-        self.adapting = replace(self.adapting, gradients=gradients, shifts=shifted_gaussians(search, cells))
-        if explained or settled and search.fresh <= 0.15 and len(suspects) < 3:
-            self.early = None if len(search.columns) == problem.dim else self.early
+        self.pending_fit = replace(self.pending_fit, gradients=gradients, shifts=shifted_gaussians(search, marginals))
+        if explained or converged and search.new_mass_share <= 0.15 and len(other_failures) < 3:
+            self.early_seeds = None if len(search.columns) == problem.dim else self.early_seeds
             return self._adapt()
-        self.adapting, self.hot = replace(self.adapting, cornered=True), suspects
+        self.pending_fit, self.extreme_failures = replace(self.pending_fit, has_corners=True), other_failures
         planes = 0 if search.normals is None else len(search.normals)
-        if search.settled < 0.75 and 0 < planes < len(search.columns) / 2 and self.frame is None:
-            return self._sidestep(problem, search)  # Many starts led to something that has no design point.
-        return self._cool(problem)
+        if search.converged_share < 0.75 and 0 < planes < len(search.columns) / 2 and self.whitening is None:
+            return self._projected_splitting(problem, search)  # Many starts led to something that has no design point.
+        return self._failure_chains(problem)
 
-    def _sidestep(self, problem: Problem, search: DesignSearch) -> Task:
-        assert self.scout is not None and search.normals is not None
-        normals, least = np.zeros((problem.dim, len(search.normals))), NEGLIGIBLE * self.scout.probability
+    def _projected_splitting(self, problem: Problem, search: DesignPointSearch) -> Task:
+        assert self.pilot_run is not None and search.normals is not None
+        normals, least = np.zeros((problem.dim, len(search.normals))), NEGLIGIBLE * self.pilot_run.probability
         normals[search.columns] = search.normals.T
-        sidestep = Sidestep(
+        splitting = ProjectedSplitting(
             size=self.level_size(problem),
-            schedule=Adaptive(Subset.p0, Subset.tol, expected=least, floor=least),
+            schedule=AdaptiveSchedule(DEFAULT_P0, DEFAULT_TOL, expected=least, floor=least),
             kernel=self.kernel,
-            calibration=self.calibration,
+            scaling=self.scaling,
             held=np.linalg.qr(normals)[0],
         )
-        return self.limited(sidestep, SIDESTEP_SHARE)
+        return self.limited(splitting, PROJECTED_SHARE)
 
-    def _cool(self, problem: Problem) -> Task:
-        if self.hot is None or not len(self.hot):
+    def _failure_chains(self, problem: Problem) -> Task:
+        if self.extreme_failures is None or not len(self.extreme_failures):
             return self._adapt()
         free = _free(problem)
-        chains = self.share(COOL_SHARE / moves_to_cool(free), 1, 200)
-        return self.limited(Cooling(columns=free, v=self.hot[:chains], frame=self.frame), COOL_SHARE)
+        chains = self.share(CHAINS_SHARE / chain_length(free), 1, 200)
+        return self.limited(
+            FailureChains(columns=free, v=self.extreme_failures[:chains], whitening=self.whitening), CHAINS_SHARE
+        )
 
     def _adapt(self) -> Task:
-        task, self.adapting, self.hot = self.adapting, None, None
+        task, self.pending_fit, self.extreme_failures = self.pending_fit, None, None
         assert task is not None
         return self.assign(self.pilot, task, self.request.draws, 0.5)

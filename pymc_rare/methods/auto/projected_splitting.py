@@ -15,16 +15,16 @@ from pymc_rare.tags import saved
 
 
 @dataclass(frozen=True)
-class _Held(Target):
+class _ProjectedTarget(Target):
     held: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
-    def outward(self, v: Array) -> Array:
+    def unwhiten(self, v: Array) -> Array:
         return v - 0.99 * v @ self.held @ self.held.T  # A model may be undefined at exactly zero.
 
 
 @saved("projected_splitting")
 @dataclass(frozen=True, kw_only=True)
-class Sidestep(Splitting):
+class ProjectedSplitting(Splitting):
     """For models without data. It gives failures, and no estimate."""
 
     held: Array  #: Orthonormal, a column per direction.
@@ -33,7 +33,7 @@ class Sidestep(Splitting):
         return "other modes", np.nan
 
     def target(self, context: Context) -> Target:
-        return _Held(context, calibration=self.calibration, held=self.held)
+        return _ProjectedTarget(context, scaling=self.scaling, held=self.held)
 
     def outcome(self) -> None:
         return None

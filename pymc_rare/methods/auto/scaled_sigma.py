@@ -12,15 +12,15 @@ import numpy as np
 from scipy import special
 
 from pymc_rare.arrays import Array
-from pymc_rare.engine.task import Sized
+from pymc_rare.engine.task import Estimator
 from pymc_rare.problem.target import Context, Target
-from pymc_rare.problem.whitening import Frame
+from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 #: The hot standard deviation, as a share of the reliability index.
-SPREAD = 0.8
+SIGMA_PER_BETA = 0.8
 #: No column goes further out than where their tails on one side together hold this share of the probability.
-BEYOND = 0.05
+TRUNCATED_SHARE = 0.05
 
 
 def try_extreme_inputs(target: Target, v: Array) -> tuple[Array, str]:
@@ -49,13 +49,13 @@ def try_extreme_inputs(target: Target, v: Array) -> tuple[Array, str]:
 
 @saved("scaled_sigma_sampling")
 @dataclass(frozen=True, kw_only=True)
-class Heating(Sized):
+class ScaledSigmaSampling(Estimator):
     """A stage is one batch. Columns that are not named stay as they are in the prior."""
 
     columns: Array
     probability: float  #: Of the event, roughly.
-    frame: Frame | None = None
-    eased: int = 0  #: How often the heat was lowered.
+    whitening: Whitening | None = None
+    reductions: int = 0  #: How often the heat was lowered.
     draws: int = 0  #: At the present heat.
     failures: Array | None = None
     note: str = ""
@@ -64,16 +64,16 @@ class Heating(Sized):
         return "other modes", np.nan
 
     def advance(self, context: Context) -> Self:
-        target = Target(context, self.frame, plain=True)
-        index, most = -special.ndtri(self.probability * np.array([1, BEYOND / len(self.columns)]))
+        target = Target(context, self.whitening, margin_only=True)
+        beta, most = -special.ndtri(self.probability * np.array([1, TRUNCATED_SHARE / len(self.columns)]))
         size = min(self.size - self.draws if self.draws else max(10, self.size // 12), target.room)
         # Discrete states start hotter still, at nearly even odds, and are the first to be eased.
-        discrete = np.isin(self.columns, context.problem.cells.columns)
-        spread = 1 + (SPREAD * index - 1) / 2 ** max(self.eased - int(discrete.any()), 0)
-        spread = spread * np.where(discrete & (self.eased == 0), 5, 1)
+        discrete = np.isin(self.columns, context.problem.marginals.columns)
+        sigma = 1 + (SIGMA_PER_BETA * beta - 1) / 2 ** max(self.reductions - int(discrete.any()), 0)
+        sigma = sigma * np.where(discrete & (self.reductions == 0), 5, 1)
         v = context.rng.standard_normal((size, context.problem.dim))
         bound = most - 0.3 * context.rng.random((size, len(self.columns)))  # Ties would blur the gradient of a maximum.
-        v[:, self.columns] = np.clip(spread * v[:, self.columns], -bound, bound)
+        v[:, self.columns] = np.clip(sigma * v[:, self.columns], -bound, bound)
         failed, note = try_extreme_inputs(target, v)
         if note:
             return replace(self, failures=None, note=note, done=True)
@@ -81,6 +81,6 @@ class Heating(Sized):
             return replace(
                 self, failures=np.concatenate([self.failures, v[failed]]), draws=self.draws + size, done=True
             )
-        if failed.sum() > size / 2 and self.eased < 6:  # Each fails in many ways at once, which hides them all.
-            return replace(self, eased=self.eased + 1)
+        if failed.sum() > size / 2 and self.reductions < 6:  # Each fails in many ways at once, which hides them all.
+            return replace(self, reductions=self.reductions + 1)
         return replace(self, failures=v[failed], draws=size, done=not size)

@@ -22,22 +22,22 @@ from pymc_rare.model.graph.ops import Batched
 from pymc_rare.model.numeric.program import Program
 
 _Z = np.linspace(-40.0, 8.0, 48 * 32 + 1)
-_SURPRISE = -special.log_ndtr(_Z)
-_RISE = np.diff(_SURPRISE, append=_SURPRISE[-1])
+_SURPRISAL = -special.log_ndtr(_Z)
+_RISE = np.diff(_SURPRISAL, append=_SURPRISAL[-1])
 #: Weighted sums over more components than this are left unsmoothed: finding the weights is quadratic.
 MOST_TERMS = 25_000
 
 
-def _surprise(z: Array) -> Array:
+def _surprisal(z: Array) -> Array:
     """Return -log Φ(z), interpolated in a table: a score only has to fall in the right order."""
     position = (np.clip(z, _Z[0], _Z[-1]) - _Z[0]) * 32
     index = position.astype(np.intp)
-    return _SURPRISE.take(index, mode="clip") + _RISE.take(index, mode="clip") * (position - index)
+    return _SURPRISAL.take(index, mode="clip") + _RISE.take(index, mode="clip") * (position - index)
 
 
 def _tempered(below: bool, u: Array, step: Array) -> Array:
     z, edge = (u, step) if below else (-u, -step)
-    score = 1 - _surprise(z) / _surprise(edge)
+    score = 1 - _surprisal(z) / _surprisal(edge)
     inside = (u <= step) == below
     score = np.where(inside, np.minimum(score, 0), np.maximum(score, TINY))
     return np.where(np.isinf(step), -edge, score) if np.isinf(step).any() else score

@@ -62,7 +62,7 @@ def _noisy_or(variable: Variable) -> list[Variable]:
     return []
 
 
-def is_coin(variable: Variable) -> bool:
+def is_bernoulli(variable: Variable) -> bool:
     """Tell whether a variable is a draw with the states 0 and 1."""
     is_table = kind(variable) == "Transport" and variable.owner.op.law is COUNT
     return is_table and variable.owner.inputs[1].type.shape[-1] == 1
@@ -73,7 +73,7 @@ def is_binary(variable: Variable, known: dict[Variable, bool]) -> bool:
     if variable not in known:
         name = kind(variable)
         inputs = variable.owner.inputs if variable.owner else []
-        if variable.type.dtype == "bool" or is_coin(variable):
+        if variable.type.dtype == "bool" or is_bernoulli(variable):
             known[variable] = True
         elif is_constant(variable):
             known[variable] = bool(np.isin(variable.data, (0, 1)).all())

@@ -14,7 +14,7 @@ from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.distributions.transport import latent
 from pymc_rare.model.events.gates import count_score, side_score, sum_score
-from pymc_rare.model.events.margins import COMPARISONS, Margins, gap_of, is_coin, real, with_strictness
+from pymc_rare.model.events.margins import COMPARISONS, Margins, gap_of, is_bernoulli, real, with_strictness
 from pymc_rare.model.graph.basic import (
     constant,
     folded,
@@ -29,7 +29,7 @@ from pymc_rare.model.graph.basic import (
 )
 from pymc_rare.model.graph.ops import Batched, Monotone
 from pymc_rare.problem.base import Branches
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: A discrete parent with a state less likely than this could hide a failure mode from splitting.
 RARE = 0.02
@@ -47,7 +47,7 @@ class Branch:
     score: Variable
 
 
-def _calibrated(span: slice, groups: Array, gap: Array, units: Array, knots: Array, scores: Array) -> Array:
+def _scaled(span: slice, groups: Array, gap: Array, units: Array, knots: Array, scores: Array) -> Array:
     x = gap.reshape(len(gap), -1) / units[:, span]
     out = np.empty_like(x)
     for group in np.unique(groups):
@@ -114,11 +114,11 @@ class Scores(Margins):
         super().__init__()
         self.branches: list[Branch] = []
         self.latent_parts = 0  #: How many discrete parts were smoothed.
-        self.blind: list[Variable] = []  #: Binary parts that could not be.
+        self.binary_parts: list[Variable] = []  #: Binary parts that could not be.
         self.shortcuts: dict[Variable, Variable] = {}  #: Results of monotone Ops that their scores give free.
 
     def leaf(self, variable: Variable, want: bool) -> Variable:
-        if is_coin(variable):
+        if is_bernoulli(variable):
             u, steps = variable.owner.inputs
             if pivots := self._pivots(steps, conditions=True):
                 return self._by_cases(variable, want, pivots)
@@ -134,7 +134,7 @@ class Scores(Margins):
             self.shortcuts.setdefault(variable, (score <= 0) if want else (score > 0))
             return score
         if kind(variable) not in ("IsNan", "IsInf"):
-            self.blind.append(variable)
+            self.binary_parts.append(variable)
         return super().leaf(variable, want)
 
     def comparison(self, variable: Variable, want: bool) -> Variable:
@@ -230,7 +230,7 @@ class Scores(Margins):
             states = 0
             if kind(x) == "Transport" and x.owner.op.law is COUNT:
                 steps = typical(x.owner.inputs[1]).reshape(1, -1)
-                chances = Cells(np.zeros(1, int), steps).probabilities
+                chances = CategoricalMarginals(np.zeros(1, int), steps).probabilities
                 states = chances.size if chances[chances > 0].min(initial=1) < RARE else 0
             elif conditions and kind(x) in COMPARISONS:
                 states = 2
@@ -257,14 +257,14 @@ class Scores(Margins):
         edges = [latent(COUNT, pt.as_tensor(k), [steps], u.ndim) for k in (state, state - 1)]
         return self.all_of([side_score(u, edges[0], True), side_score(u, edges[1], False)])
 
-    def calibrated(self, parameters: list[Variable]) -> tuple[dict[Variable, Variable], Branches]:
-        """Return what replaces each branch's stand-in, given the three arrays of a ``Calibration``."""
+    def scaled(self, parameters: list[Variable]) -> tuple[dict[Variable, Variable], Branches]:
+        """Return what replaces each branch's stand-in, given the three arrays of a ``BranchScaling``."""
         sizes = [size(branch.score) or 0 for branch in self.branches]
         group = np.arange(sum(sizes)) if sum(sizes) <= MOST_GROUPS else np.repeat(np.arange(len(sizes)), sizes)
         replacements, start = {}, 0
         for branch, count in zip(self.branches, sizes, strict=True):
             span = slice(start, start := start + count)
-            op = Batched(partial(_calibrated, span, group[span]), branch.score.type.shape)
+            op = Batched(partial(_scaled, span, group[span]), branch.score.type.shape)
             replacements[branch.score] = op(branch.gap, *parameters)
-        rivals = int(group.max()) + 1 + self.latent_parts
-        return replacements, Branches(group, self.has_alternatives, rivals > 1)
+        competing = int(group.max()) + 1 + self.latent_parts
+        return replacements, Branches(group, self.has_alternatives, competing > 1)

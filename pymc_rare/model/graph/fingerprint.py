@@ -3,20 +3,14 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from importlib.metadata import version
 from types import MethodType
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
-from pymc.backends.arviz import find_constants, find_observations
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-
-from pymc_rare.arrays import Array
 
 
 def structure(outputs: Sequence[Variable]) -> tuple[Any, ...]:
@@ -50,11 +44,12 @@ def structure(outputs: Sequence[Variable]) -> tuple[Any, ...]:
     return (*nodes, tuple(map(number, outputs)))
 
 
-def _digest(parts: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
+def digest(parts: Iterable[Any]) -> str:
+    """Return a hash of arrays and plain values."""
+    state = hashlib.sha256()
     for part in parts:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()
+        state.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return state.hexdigest()
 
 
 def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
@@ -77,8 +72,12 @@ def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
         yield from _contents([value.function] if is_box else list(getattr(value, "__dict__", {}).values()), seen)
 
 
-def _portable(outputs: Sequence[Variable]) -> Iterator[Any]:
-    """Describe a graph in a way that another process with the same libraries repeats."""
+def portable_structure(outputs: Sequence[Variable]) -> Iterator[Any]:
+    """Describe a graph in a way that another process with the same libraries repeats.
+
+    It names each Op by its class, ours included. Checkpoints compare it only under the same versions, so renaming one of
+    our public functions' Ops takes a new version of the package.
+    """
     *nodes, last = structure(outputs)
     for node, (_, inputs, made) in zip(toposort(outputs), nodes, strict=True):
         op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
@@ -86,19 +85,5 @@ def _portable(outputs: Sequence[Variable]) -> Iterator[Any]:
         yield type(op).__name__, [x for x in settings if " at 0x" not in repr(x)], inputs, made
         yield from _contents(getattr(op, "function", None), set())
         if isinstance(op, HasInnerGraph):
-            yield from _portable(op.inner_outputs)
+            yield from portable_structure(op.inner_outputs)
     yield last
-
-
-def describe(
-    model: pm.Model, event: Variable, columns: Sequence[tuple[str, Any]], start: Array | None
-) -> dict[str, Any]:
-    """Return what a checkpoint keeps to tell its model from others."""
-    data = find_observations(model) | find_constants(model)
-    arrays = [np.asarray(data[name], dtype=float) for name in sorted(data)]
-    return {
-        "variables": [[name, list(shape)] for name, shape in columns],
-        "data": _digest([sorted(data), *arrays, *([] if start is None else [start.round(6)])]),
-        "graph": _digest(_portable([event, *model.observed_RVs, *model.potentials])),
-        "versions": [pm.__version__, pytensor.__version__, version("pymc_rare")],
-    }

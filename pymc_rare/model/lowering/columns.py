@@ -12,7 +12,7 @@ from pymc_rare.model.distributions.law import REACH
 from pymc_rare.model.distributions.transport import Transport
 from pymc_rare.model.graph.basic import is_constant
 from pymc_rare.model.lowering.noise import Block
-from pymc_rare.problem.marginals import Cells
+from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: A discrete variable with more states than this is treated like a continuous one.
 MOST_STATES = 32
@@ -54,10 +54,10 @@ class Columns:
         }
         return [draws[x] for x in self.inputs if x in draws]
 
-    def cells(self, variables: Sequence[Variable]) -> Cells:
+    def marginals(self, variables: Sequence[Variable]) -> CategoricalMarginals:
         """Describe those discrete draws that have few states of fixed probability."""
         tables = {v.owner.inputs[0]: steps for v in variables if (steps := fixed_steps(v)) is not None}
-        return Cells.stack([self.positions([u]) for u in tables], list(tables.values()))
+        return CategoricalMarginals.stack([self.positions([u]) for u in tables], list(tables.values()))
 
 
 def fixed_steps(variable: Variable) -> Array | None:

@@ -30,14 +30,14 @@ LOOP_CHUNK_NUMBERS = 2**22
 
 
 #: While set, this runs black boxes, perhaps elsewhere: ``spread(function, arguments)``.
-SPREAD: ContextVar[Function | None] = ContextVar("spread", default=None)
+ROW_RUNNER: ContextVar[Function | None] = ContextVar("spread", default=None)
 
 
 @dataclass
 class Session:
     """What the calls of a user's functions share during one evaluation."""
 
-    memory: dict[bytes, Array] = field(default_factory=dict)  #: Cached results of black boxes.
+    cache: dict[bytes, Array] = field(default_factory=dict)  #: Cached results of black boxes.
     calls: int = 0  #: Rows on which a black box was really called.
 
 

@@ -9,23 +9,28 @@ from pymc_rare.estimates.run import Run
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.basic import is_opaque, operations
 from pymc_rare.results.diagnostics import FEWEST_LINEAGES
-from pymc_rare.smc.posterior_modes import lost_summit
+from pymc_rare.smc.posterior_modes import lost_mode
+
+STALLED = (
+    "The search may have pressed towards a discrete state that the data make unlikely, and stalled there. "
+    "Fix each state in turn with pm.do, and weight the results by the states' posterior probabilities."
+)
 
 
-def blind_spots(study: Study, problem: CompiledProblem, pooled: Run) -> list[str]:
-    notes = [*_rare_states(study, problem, pooled), *_lost_modes(study, problem, pooled)]
-    if is_walled(study, problem, pooled):
-        notes.append(
-            "The search may have pressed towards a discrete state that the data make unlikely, and stalled there. "
-            "Fix each state in turn with pm.do, and weight the results by the states' posterior probabilities."
-        )
-    return notes
+def model_findings(study: Study, problem: CompiledProblem, pooled: Run) -> list[str]:
+    """Return findings about discrete states and posterior modes that the run may never have visited."""
+    return [*_rare_states(study, problem, pooled), *_lost_modes(study, problem, pooled)]
 
 
-def is_walled(study: Study, problem: CompiledProblem, pooled: Run) -> bool:
+def stalled_at_discrete_state(study: Study, problem: CompiledProblem, pooled: Run) -> bool:
     """Tell whether a run that collapsed followed the latent normal of a discrete variable that has data."""
-    collapsed = not pooled.probability or pooled.concentration * FEWEST_LINEAGES > 1
-    return collapsed and study.moves and problem.smoothed and bool(np.isin(problem.discrete, problem.informed).any())
+    collapsed = not pooled.probability or pooled.inverse_ess * FEWEST_LINEAGES > 1
+    return (
+        collapsed
+        and study.moves_particles
+        and problem.smoothed
+        and bool(np.isin(problem.discrete, problem.informed).any())
+    )
 
 
 def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
@@ -41,11 +46,17 @@ def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterato
 def _lost_modes(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
     known = study.posteriors
     weight = problem.graphs.log_weight
-    if weight is None or not known or not pooled.probability or problem.anchor is not None or study.interrupted:
+    if (
+        weight is None
+        or not known
+        or not pooled.probability
+        or problem.posterior_draws is not None
+        or study.interrupted
+    ):
         return
     if any(map(is_opaque, operations([weight]))):  # A simulator is not run for a diagnostic.
         return
-    if found := lost_summit(problem, np.concatenate(known), pooled.probability):
+    if found := lost_mode(problem, np.concatenate(known), pooled.probability):
         yield (
             f"The posterior has a separate mode, {found[1]:.1g} times as high as the main one, that the run hardly "
             f"visited: near {problem.informed_at(found[0])}. Failures from it may be missing, and may be most of "

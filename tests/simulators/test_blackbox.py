@@ -74,9 +74,9 @@ def test_the_cache_serves_repeated_states_and_is_bounded(monkeypatch):
         problem, session = problem_of(pmr.blackbox(margin)(down)), Session()
     for seed in range(20):
         u = 3 * np.random.default_rng(seed).normal(size=(8, 6))
-        found = problem.evaluate(u, None, session.memory)
+        found = problem.evaluate(u, None, session.cache)
         np.testing.assert_array_equal(found.margin, 3 - (u > stats.norm.isf(0.05)).sum(1))
-        assert len(session.memory) <= 16
+        assert len(session.cache) <= 16
 
 
 @BOTH
