@@ -23,6 +23,7 @@ class Gradients:
         return 3 if self.target.problem.differentiable else len(self.columns) + 1
 
     def __call__(self, v: Array, branch: Array | None = None) -> tuple[Array, Array]:
+        """Return the margin at each particle, or the gap of its given branch, with its gradient."""
         target = self.target
         if target.problem.differentiable:
             value, slope = target.gradient(v, branch)
@@ -38,6 +39,7 @@ class Gradients:
             return table[:, 0], (table[:, 1:] - table[:, :1]) / self.step
 
     def value(self, v: Array, branch: int | None = None) -> Array:
+        """Return the margin, or one branch's gap, without a gradient."""
         if branch is not None:
             return self.target.gaps(v)[:, branch]
         return self.target.evaluate(v, np.zeros(len(v), int), np.zeros(len(v))).margin

@@ -1,7 +1,12 @@
-"""Design points: the likeliest points of failure in standard normal space.
+"""Design points, by the HL-RF iteration (Hasofer and Lind, 1974; Rackwitz and Fiessler, 1978).
 
-The search is the Hasofer-Lind-Rackwitz-Fiessler iteration, from many starts at once, damped where it swings.
-Later starts are those that the points found so far explain least, and the search goes on while they find more.
+A design point is a point of the limit state g(u) = 0 that is locally nearest the origin, and so locally the likeliest
+way to fail. Each step goes to the nearest point of the linearised limit state,
+
+    u ← (α · u + g(u) / |∇g|) α,  where α = -∇g / |∇g|.
+
+Here it runs from many starts at once, and a start's steps are damped when they reverse direction. Later starts are
+those that the points found so far explain least, and the search goes on while they find more.
 """
 
 from dataclasses import dataclass, replace
@@ -31,17 +36,15 @@ class DesignPointSearch(Task):
 
     columns: Array
     starts: Array
-    other_failures: Array | None = (
-        None  #: Failures that may belong to other modes. Unexplained ones are started from first.
-    )
+    other_failures: Array | None = None  #: These may belong to other modes, and are started from first.
     whitening: Whitening | None = None
-    tolerance: float
+    tolerance: float  #: A step shorter than this has converged.
     iterations: int
     step: float  #: Of finite differences.
     min_distance: float  #: The least distance between two points that are both kept.
     points: Array | None = None  #: Whole particles, since discrete columns keep the states of their starts.
     normals: Array | None = None  #: Unit vectors into the failure domain.
-    log_mass: Array | None = None
+    log_mass: Array | None = None  #: The log of the first-order probability at each point.
     gradients: Array | None = None  #: At the first starts.
     units: Array | float = 1.0  #: Of the branches.
     batches: int = 0
@@ -94,7 +97,7 @@ class DesignPointSearch(Task):
         return replace(state, new_mass_share=new_mass_share, done=new_mass_share < SATURATED and self.batches > 0)
 
     def _searched(self, margin_gradients: Gradients, starts: Array, branch: Array | None, ordinary: int) -> Self:
-        """Search from these starts, of which the first are ordinary and the rest suspects."""
+        """Iterate from these starts. The first ``ordinary`` are from ``starts``, and the rest from ``other_failures``."""
         target, columns = margin_gradients.target, self.columns
         v, normals, last = (
             starts.copy(),
@@ -113,7 +116,7 @@ class DesignPointSearch(Task):
             with np.errstate(all="ignore"):
                 if branch is None:
                     # Far beyond a margin that falls exponentially, Newton's step on its logarithm is the long one.
-                    # A suspect must not overshoot, since on the safe side another mode may lead.
+                    # A start from other_failures must not overshoot: on the safe side another mode may lead.
                     beyond = (value < -self.typical_margin) & (moving < ordinary)
                     value = np.where(
                         beyond, (value - self.typical_margin) * np.log1p(-value / self.typical_margin), value
@@ -158,7 +161,7 @@ class DesignPointSearch(Task):
         return replace(self, points=points[keep], normals=normals[keep], log_mass=log_mass[keep])
 
     def unexplained(self, marginals: CategoricalMarginals, failures: Array) -> Array:
-        """Return those that lie well short of the tangent plane of every design point that needs no rare state."""
+        """Return the failures well short of the tangent plane of every design point that needs no rare state."""
         if self.points is None or self.normals is None:
             return failures
         beyond = failures[:, self.columns] @ self.normals.T - (self.points[:, self.columns] * self.normals).sum(axis=1)

@@ -1,4 +1,11 @@
-"""Doc."""
+"""The second-order reliability method (Hohenbichler and Rackwitz, 1988).
+
+The limit state is replaced by the paraboloid that has its principal curvatures κ at the design point:
+
+    p = Φ(-β) ∏ (1 + κᵢ φ(β) / Φ(-β))^(-1/2).
+
+The result is given as the corrected index -Φ⁻¹(p), so that several design points combine as they do in FORM.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -41,6 +48,7 @@ class SormCorrection(Task):
 def _second_order(
     margin_gradients: Gradients, point: Array, normal: Array, beta: float
 ) -> tuple[float, tuple[str, ...]]:
+    """Return the corrected index from central differences of the gradient, or the plain one with a finding."""
     tangents, h = linalg.null_space(normal[None]).T, 0.01
     _, slope = margin_gradients(point + h * np.concatenate([[0 * point], tangents, -tangents]))
     hessian = (slope[1 : len(point)] - slope[len(point) :]) @ tangents.T / (2 * h * np.linalg.norm(slope[0]))

@@ -1,4 +1,8 @@
-"""The probability of a series system of linear limit states."""
+"""The probability of a series system of linear limit states (Owen, Maximov and Chertkov, 2019).
+
+Pick half-space j with probability ∝ Φ(-βⱼ), draw a point in it, and count the half-spaces S that hold the point. Then
+P(union) = Σ Φ(-βⱼ) × E[1 / S], and the estimate's relative error is bounded however rare the union is.
+"""
 
 import numpy as np
 from scipy import special
@@ -7,7 +11,7 @@ from pymc_rare.arrays import Array, normal_between
 
 
 def union_probability(normals: Array, beta: Array, rng: np.random.Generator, draws: int = 50_000) -> float:
-    """Return the probability of a union of half-spaces, by sampling each in proportion (Owen et al., 2019)."""
+    """Return P(normals @ u >= beta in some row), for unit normals."""
     each = special.ndtr(-beta)
     if len(beta) == 1:
         return float(each[0])

@@ -16,7 +16,7 @@ from pymc_rare.kernels.base import Kernel
 from pymc_rare.problem.target import Context
 from pymc_rare.problem.whitening import Whitening
 
-#: A tuned kernel, with the frame that it works in.
+#: A tuned kernel, with the whitening that it works in.
 TunedKernel = tuple[Kernel, Whitening | None]
 
 

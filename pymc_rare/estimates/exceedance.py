@@ -16,7 +16,7 @@ GROUPS = 128
 @saved("exceedance_curve")
 @dataclass
 class ExceedanceCurve:
-    """Probabilities at rising thresholds, each with its cov² and Σc²."""
+    """Probabilities at rising thresholds, each with its cov² and 1 / ESS."""
 
     threshold: Array
     probability: Array

@@ -1,4 +1,8 @@
-"""Doc."""
+"""Pool independent estimates.
+
+With weights wᵢ in proportion to the runs' planned sizes, p = Σ wᵢ pᵢ. Run i then holds the share sᵢ = wᵢ pᵢ / p,
+and cov² = Σ sᵢ² covᵢ². Weights that depended on what a run found, such as inverse variances, would bias p low.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +17,7 @@ from pymc_rare.problem.population import Population
 
 
 def pool(runs: Sequence[Run]) -> Run:
-    """Combine independent runs, weighted by their planned size and never by what they found."""
+    """Combine independent runs. Their failed particles are left out."""
     if len(runs) == 1:
         return runs[0]
     size = sum(run.size for run in runs)

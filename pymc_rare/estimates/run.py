@@ -1,4 +1,4 @@
-"""The outcome of a task, and how independent outcomes are pooled."""
+"""An estimate of the failure probability, with all that a method reports beside it."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ LARGEST_WEIGHTS = 300
 @saved("level")
 @dataclass(frozen=True)
 class Level:
-    """One level of a method."""
+    """One level of a method: a row of the result's group ``levels``."""
 
     threshold: float
     conditional_probability: float
@@ -36,6 +36,7 @@ class Failures:
     weight: Array  #: Sums to one.
 
     def thinned(self, size: int, rng: np.random.Generator) -> "Failures":
+        """Resample down to at most this many particles."""
         if len(self.weight) <= size:
             return self
         return Failures(self.particles[resample(self.weight, size, rng)], np.full(size, 1 / size))
@@ -65,10 +66,12 @@ class Run:
 
     @property
     def cov(self) -> float:
+        """The coefficient of variation."""
         return float(np.sqrt(self.cov2)) if self.probability > 0 else np.inf
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The 95% interval: the method's own, the binomial one, or Student's on the log scale."""
         if self.exact_interval is not None:
             return self.exact_interval
         if self.binomial:

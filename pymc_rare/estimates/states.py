@@ -12,11 +12,15 @@ MOST_ROWS, MOST_STATES = 4000, 20_000_000
 
 
 def most_rows(width: int) -> int:
+    """Return how many states of this many variables to keep."""
     return int(np.clip(MOST_STATES // max(width, 1), 200, MOST_ROWS))
 
 
 def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Array]:
-    """Pick rows, with new weights, so that every decade of the exceedance curve keeps as many."""
+    """Pick about ``count`` rows, with new weights, so that every decade of the exceedance curve keeps as many.
+
+    A row is kept in proportion to its weight over P(margin <= its margin), and its weight is divided by that chance.
+    """
     order = np.argsort(margin, kind="stable")
     order = order[weight[order] > 0]
     if len(order) <= count:
@@ -32,6 +36,8 @@ def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Ar
 @saved("weighted_states")
 @dataclass(frozen=True)
 class WeightedStates:
+    """States with their margins, weighted so that they stand for the model before failure."""
+
     states: Array  #: A column per discrete column of the problem.
     margin: Array
     weight: Array  #: The probability that each stands for.
@@ -39,6 +45,7 @@ class WeightedStates:
 
     @staticmethod
     def join(parts: Sequence["WeightedStates"]) -> "WeightedStates":
+        """Put samples together, and thin them to ``most_rows``."""
         whole = WeightedStates(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
         rows, weight = representatives(whole.margin, whole.weight, most_rows(whole.states.shape[1]))
         return WeightedStates(whole.states[rows], whole.margin[rows], weight, whole.root[rows])

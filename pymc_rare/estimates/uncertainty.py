@@ -1,9 +1,12 @@
-"""Error bars from lineages.
+"""Error bars from lineages (Chan and Lai, 2013; Paredes et al., 2022).
 
-An estimate is a sum over independent roots. If root r contributes the share c_r of it, and held the share
-b_r of the starting population, the squared coefficient of variation is about Σ(c_r - b_r)². With N equal
-roots that is Σc² - 1/N. The estimate then rests on 1/Σc² effective lineages, and its interval is Student's,
-on the log scale, with one degree of freedom fewer.
+An estimate is a sum over independent roots, each with its lineage of descendants. If root r contributes the share
+cᵣ of it, and held the share bᵣ of the starting population, then
+
+    cov² ≈ Σ (cᵣ - bᵣ)²,
+
+which includes all dependence within and between levels. With N equal roots that is Σc² - 1/N. The effective sample
+size (ESS) of the lineages is 1 / Σc², and the interval is Student's on the log scale, with ESS - 1 degrees of freedom.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ _TAIL = (1 - LEVEL) / 2
 
 
 def lineage_error(root: Array, weight: Array | None, start: Array | int) -> tuple[float, float]:
-    """Return cov² and Σc² of weighted particles, given the roots' starting shares or just their number."""
+    """Return cov² and 1 / ESS of weighted particles, given the roots' starting shares or just their number."""
     shares = np.bincount(root, weight, minlength=0 if isinstance(start, int) else len(start))
     shares = shares / shares.sum()
     inverse_ess = float(shares @ shares)
@@ -31,7 +34,7 @@ def cov2_of_mean(inverse_ess: float, roots: int) -> float:
 
 
 def log_interval(probability: Array | float, cov2: Array | float, inverse_ess: Array | float) -> Array:
-    """Return the two ends of the interval, given cov² and Σc²."""
+    """Return the two ends of the interval: p exp(∓ t cov), for Student's quantile t."""
     lineages = 1 / np.maximum(inverse_ess, 1e-300)
     width = special.stdtrit(np.maximum(lineages - 1, 1), 1 - _TAIL) * np.sqrt(cov2)
     # A sample in which every particle fails shows no variance, but proves no certainty.
@@ -49,6 +52,7 @@ def binomial_ends(hits: Array | float, trials: float) -> tuple[Array, Array]:
 
 
 def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
+    """Return ``binomial_ends`` of one count, as floats."""
     lower, upper = binomial_ends(hits, trials)
     return float(lower), float(upper)
 
@@ -77,7 +81,10 @@ def pareto_shape(largest_weights: Array) -> float:
 
 
 def disagreement(probability: Array, cov: Array, lineages: Array) -> bool:
-    """Tell whether chains differ by more than their error bars allow, at a false alarm rate of 1 in 1,000."""
+    """Tell whether chains differ by more than their error bars allow, at a false alarm rate of 1 in 1,000.
+
+    This is Cochran's Q on the log estimates, compared with an F law since the error bars are estimates too.
+    """
     known = (probability > 0) & np.isfinite(cov) & (cov > 0)
     if known.sum() < 2:
         return False

@@ -14,7 +14,7 @@ from pymc_rare.problem.population import Population
 def weighted_estimate(
     problem: Problem, particles: Population, weight: Array | None, calls: int, roots: int | None = None
 ) -> Run:
-    """Return the estimate from one sample with these weights, or from a crude sample if there are none.
+    """Return p = mean(weight × 1(failure)) over one sample, which is a crude one if there are no weights.
 
     Its particles are independent, unless they are said to descend from fewer ``roots``.
     """

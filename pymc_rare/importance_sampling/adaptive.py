@@ -1,4 +1,9 @@
-"""Doc."""
+"""What the adaptive importance samplers share: trial batches, and the shares of a proposal's parts.
+
+A proposal is a defensive mixture (Hesterberg, 1995): a close fit to the failures, beside wider parts that bound the
+weights wherever the fit is wrong. Each round draws a trial batch from it. No trial enters the estimate, so choosing
+by them adds no bias.
+"""
 
 from dataclasses import dataclass, field
 
@@ -31,8 +36,8 @@ class Trial:
     """What a fresh batch showed of a proposal."""
 
     probability: float
-    cov2_per_draw: float  #: Of one draw's contribution, relative to the probability.
-    effective: float
+    cov2_per_draw: float  #: The estimate's cov², had it only one draw.
+    effective: float  #: The effective sample size of its failures.
 
     @classmethod
     def of(cls, log_weight: Array, size: int, noise: float = 0.0) -> "Trial":
@@ -44,14 +49,17 @@ class Trial:
 
 
 def clipped_weights(log_weight: Array) -> Array:
-    """Normalise weights after cutting the few largest down, so that no single particle decides a fit."""
+    """Normalise weights after cutting the √n / 4 largest down, so that no single particle decides a fit."""
     rank = max(1, min(len(log_weight), round(np.sqrt(len(log_weight)) / 4)))
     top = np.partition(log_weight, -rank)[-rank]
     return normalised(np.minimum(log_weight, top) if np.isfinite(top) else log_weight)
 
 
 def optimal_shares(log_ratios: Array, log_target: Array, log_proposal: Array, floors: Array) -> Array:
-    """Return the shares of parts that minimise the second moment of the weights, as these draws estimate it."""
+    """Return the parts' shares α that minimise the weights' second moment, ∫ target² / Σ αₖ qₖ (He and Owen, 2014).
+
+    The integral is estimated from failures drawn from ``log_proposal``. No share falls under its floor.
+    """
     top = log_ratios.max(axis=1)
     ratios = np.exp(log_ratios - top[:, None])
     cost = normalised(2 * log_target - log_proposal - top)
@@ -67,10 +75,10 @@ def optimal_shares(log_ratios: Array, log_target: Array, log_proposal: Array, fl
 class AdaptiveImportanceSampling(Task):
     """A task that ends with a proposal, and with the trials by which to judge it."""
 
-    batch: int
+    batch: int  #: The draws of a trial.
     rounds: int  #: How many trials are still to come.
-    history: tuple[tuple[Mixture, int], ...] = ()
-    shares: dict[str, float] = field(default_factory=dict)
+    history: tuple[tuple[Mixture, int], ...] = ()  #: Each trial's proposal and size.
+    shares: dict[str, float] = field(default_factory=dict)  #: By the name of the part.
     proposal: Mixture | None = None
     screen: Screen | None = None
     trials: tuple[Trial, ...] = ()

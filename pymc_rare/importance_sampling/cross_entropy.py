@@ -1,4 +1,12 @@
-"""Doc."""
+"""The improved cross-entropy iteration (Papaioannou et al., 2019) and its Bayesian forms (Chan, 2024, chapters 5, 6).
+
+Each level draws from the last proposal q, and fits the next one to the draws, weighted by
+
+    Φ(-margin / width) φ(u) / q(u).
+
+The width falls from level to level, so that Φ(-margin / width) tends to the indicator of failure. Without a prior,
+a state that no draw happened to have gets probability 0 for good, and the estimate is too low: the zero-count problem.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -23,13 +31,14 @@ DEFENCE = 0.1
 
 
 def _cov(log_weight: Array) -> float:
+    """Return the coefficient of variation of weights."""
     return float(np.sqrt(max(len(log_weight) / effective_size(normalised(log_weight)) - 1, 0)))
 
 
 @saved("cross_entropy_iteration")
 @dataclass(frozen=True, kw_only=True)
 class CrossEntropyIteration(Task):
-    """A stage is one level."""
+    """A stage is one level. The settings are those of ``CrossEntropy``."""
 
     size: int
     components: int | None
@@ -49,7 +58,7 @@ class CrossEntropyIteration(Task):
         if self.tempering and not self.tempering.done:
             return replace(self, tempering=self.tempering.advance(context))
         whitening = self.tempering.whitening if self.tempering else None
-        # Tables over states cannot follow a score that varies within a state.
+        # PMFs over states cannot follow a score that varies within a state.
         target = Target(context, whitening, self.scaling, margin_only=len(context.problem.marginals) > 0)
         if target.room < 2 * self.size or len(self.levels) >= MOST_LEVELS:
             note = "Cross-entropy ran out of levels or calls before its proposal fitted the failures. Allow more calls."
@@ -83,6 +92,7 @@ class CrossEntropyIteration(Task):
         return float(np.exp(high))
 
     def _fitted(self, target: Target, drawn: Population, weight: Array) -> Mixture:
+        """Fit the next proposal, choosing its number of components by BIC unless that is given."""
         marginals, rng = target.marginals, target.rng
         columns, gradients = np.setdiff1d(np.arange(target.problem.dim), marginals.columns), None
         if len(columns) > FULL_RANK and target.problem.differentiable and target.room > 2 * self.size:
@@ -107,7 +117,7 @@ class CrossEntropyIteration(Task):
                 for _ in range(2 if count > 1 and len(marginals) else 1)
             ]
             found, likelihood = max(tries, key=lambda pair: pair[1])
-            # Tables are penalised as in the thesis, for which the weights sum to the number of draws.
+            # PMFs are penalised as in the thesis, for which the weights sum to the number of draws.
             scale = self.size / effective if len(marginals) else 1.0
             return len(found.weights) * sample.parameters() * np.log(
                 scale * effective + 1

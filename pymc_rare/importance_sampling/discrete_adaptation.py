@@ -1,9 +1,13 @@
-"""Learn a proposal for a model whose variables are all discrete, with fixed probabilities.
+"""Adaptive importance sampling for a model whose variables are all discrete, with fixed probabilities.
 
-Splitting serves these badly: a chain seldom moves from one cut set to another, so modes are lost. This climbs
-by importance sampling instead. Each rung fits a mixture to all the draws so far, weighted towards failure by
-exp(-margin / width), with the least width that leaves enough of them. Near misses thus keep informing the fit.
-Earlier rungs stay in the proposal as its defence, and so do the cut sets that are known.
+Splitting serves these badly: a chain seldom moves from one cut set to another, so modes are lost. As in the improved
+cross-entropy method (Chan, 2024, chapters 5 and 6), each level instead fits a mixture to
+
+    P(x) exp(-max(margin(x), 0) / width),
+
+with the least width that leaves enough effective draws, until the width is 0. Unlike there, the fit uses the draws of
+all levels, so near misses keep informing it. Earlier levels stay in the proposal as its defence, and so do the cut
+sets that are known.
 """
 
 from dataclasses import dataclass, field, replace
@@ -37,7 +41,7 @@ ELITE_SHARE, PER_COMPONENT = 0.2, 16
 #: How far the wide part leans from each mode towards the mean of all, and what flattening it may cost, in nats.
 BLUR, DEFENCE = 0.6, 1.2
 EARLIER = 3
-#: A surrogate needs this many rungs, and this many distinct margins on them.
+#: A surrogate needs this many levels, and this many distinct margins on them.
 FIRST_SCREENED, GRADED = 2, 20
 
 
@@ -55,7 +59,7 @@ def _flattening(base: Array) -> float:
 def density(
     indicators: sparse.csr_array, marginals: CategoricalMarginals, mixture: Mixture, screen: Screen | None
 ) -> Array:
-    """Return the log density of a rung's draws over the prior's."""
+    """Return the log density of a level's draws over the prior's."""
     log_ratio = mixture.state_log_ratio(indicators, marginals)
     return log_ratio if screen is None else screen.log_ratio(indicators, log_ratio, marginals)
 
@@ -63,22 +67,22 @@ def density(
 @saved("discrete_adaptation")
 @dataclass(frozen=True, kw_only=True)
 class DiscreteAdaptation(AdaptiveImportanceSampling):
-    """A stage is one rung. Rounds count only once the fit is to failures alone."""
+    """A stage is one level. ``rounds`` counts down only once the fit is to failures alone."""
 
-    cuts: Components | None = None
-    similar_cut_sets: Components | None = None
-    listed: bool = False  #: Whether the cut sets are nearly all there are, which leaves nothing to climb.
+    cuts: Components | None = None  #: Each forces one known cut set.
+    similar_cut_sets: Components | None = None  #: These aim at the cut sets that were not found.
+    listed: bool = False  #: Whether the cut sets are nearly all there are, so that no levels are needed.
     states: Array | None = None
     margin: Array = field(default_factory=lambda: np.zeros(0))
     log_proposal: Array = field(default_factory=lambda: np.zeros(0))  #: The log density of all batches together.
-    earlier: tuple[Components, ...] = ()
+    earlier: tuple[Components, ...] = ()  #: The wide parts of earlier levels.
     width: float = np.inf
-    flat_levels: int = 0  #: Rungs on which the margin offered nothing to follow.
-    screens: dict[str, Screen] = field(default_factory=dict)  #: By rung.
+    flat_levels: int = 0  #: Levels on which the margin offered nothing to follow.
+    screens: dict[str, Screen] = field(default_factory=dict)  #: By level.
     cut_probability: float = np.inf  #: The sum over the known cut sets.
 
     def status(self) -> tuple[str, float]:
-        return f"rung {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
+        return f"level {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
 
     def advance(self, context: Context) -> Self:
         target, marginals = Target(context, margin_only=True), context.problem.marginals
@@ -122,6 +126,7 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
         margin: Array,
         own: Array,
     ) -> Self:
+        """Take in a batch, whose log density under its own proposal is ``own``, and update the parts' shares."""
         indicators, size = one_hot(states, marginals), len(states)
         others = [
             density(indicators, marginals, mixture, self.screens.get(str(level))) + np.log(count)
@@ -160,6 +165,7 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
         return float(np.clip(5 * self.cut_probability / found, 0.2, 1))
 
     def mixed(self, parts: dict[str, Components]) -> Mixture:
+        """Weigh the parts by their latest shares."""
         # Until trials say otherwise: the latest fit and its wide twin, and little else.
         usual = {
             "fitted": 0.4,
@@ -188,6 +194,7 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
     def _fitted(
         self, marginals: CategoricalMarginals, rng: np.random.Generator, last: bool
     ) -> tuple[Self, dict[str, Components]]:
+        """Return the state with its next width, and the next proposal's parts by name."""
         base, state = marginals.probabilities, self
         parts = {"broad": Components(marginals=marginals, pmfs=inflated(base[None], marginals, 1.5))}
         if self.states is not None:

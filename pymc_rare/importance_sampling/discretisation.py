@@ -1,7 +1,8 @@
 """Turn continuous columns into states, for events such as "any three of these are too large".
 
 Gaussians fit such corners badly, and need a component for each. Cut at its threshold, each column is just another
-part that works or fails, and a few tables of states cover all the corners at once.
+part that works or fails, and a few products of PMFs cover all the corners at once. The threshold t of a column
+maximises the binomial likelihood ratio of the share of failures beyond t against the prior's, Φ(-t).
 """
 
 import numpy as np
@@ -34,7 +35,7 @@ def _thresholds(x: Array, weight: Array) -> Array:
 
 
 def discretised(marginals: CategoricalMarginals, columns: Array, u: Array, weight: Array) -> CategoricalMarginals:
-    """Add those continuous columns in whose tails the particles gather. The weights sum to what they are worth."""
+    """Add those continuous columns in whose tails the particles gather. The weights sum to their ESS."""
     steps = np.column_stack([-_thresholds(-u[:, columns], weight), _thresholds(u[:, columns], weight)])
     cut = np.isfinite(steps).any(axis=1)
     steps = np.sort(np.where(np.isfinite(steps), steps, np.inf), axis=1)

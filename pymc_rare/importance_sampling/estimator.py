@@ -1,4 +1,12 @@
-"""The one importance-sampling loop: draw from a fixed proposal, and average the weights of the failures."""
+"""The one importance-sampling estimator (Kahn and Marshall, 1953).
+
+With N draws u from a fixed proposal q,
+
+    p = (1 / N) Σ 1(g(u) <= 0) w(u) φ(u) / q(u) / E[w],
+
+where φ is the standard normal density and w the data's weight. E[w] comes from a separate sample that needs no calls,
+and its cov² adds to that of the sum.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,7 +25,7 @@ from pymc_rare.tags import saved
 
 
 def log_normalising_constant(target: Target, size: int) -> tuple[float, float]:
-    """Return the log of the mean weight of the data under the frame, and that mean's cov². This makes no calls."""
+    """Return log E[w] in the target's coordinates, and that mean's cov². This makes no calls."""
     if not target.weighted:
         return 0.0, 0.0
     v = np.zeros((size, target.problem.dim))
@@ -52,7 +60,7 @@ class ImportanceSampling(Estimator):
     run: Run | None = None
 
     def status(self) -> tuple[str, float]:
-        return "weighing", self.run.probability if self.run else np.nan
+        return "sampling", self.run.probability if self.run else np.nan
 
     def advance(self, context: Context) -> Self:
         target, first_call = Target(context, self.whitening, margin_only=True), context.ledger.calls

@@ -1,4 +1,10 @@
-"""Fit a mixture to weighted particles, by expectation-maximisation with a prior (Chan, 2024, section 6.4)."""
+"""Fit a mixture to weighted particles, by expectation-maximisation (EM) with a prior (Chan, 2024, section 6.4).
+
+EM alternates between sharing each particle's weight among the components, in proportion to their densities there, and
+setting each component to the weighted moments and state counts of its share. It starts from k-means++ centres and
+runs a fixed number of rounds. In many dimensions Gaussians are fitted only within a subspace, since the noise in
+hundreds of means would collapse the importance weights.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +17,7 @@ from pymc_rare.arrays import Array, effective_size, half_square, log_sum
 from pymc_rare.importance_sampling.mixture import Components, gaussian_log_ratios, one_hot, pmf_log_ratios, take
 from pymc_rare.problem.marginals import CategoricalMarginals
 
-#: From each component's weighted counts of states, on the scale of the effective sample size, to its table.
+#: From each component's weighted counts of states, on the scale of the effective sample size, to its PMFs.
 PmfRule = Callable[[Array], Array]
 #: Up to this many continuous columns are fitted whole; of more, a subspace of at most this many directions.
 FULL_RANK = 10
@@ -71,8 +77,8 @@ class WeightedSample:
     weight: Array  #: Sums to the effective sample size.
     columns: Array
     basis: Array | None
-    z: Array
-    rest: float
+    z: Array  #: The coordinates within the subspace.
+    rest: float  #: The standard deviation outside it.
     marginals: CategoricalMarginals
     indicators: sparse.csr_array
 
@@ -87,6 +93,7 @@ class WeightedSample:
         effective: float = 0,
         centres: Array | None = None,
     ) -> "WeightedSample":
+        """Project particles on their subspace. ``effective`` is their ESS, if the weights alone overstate it."""
         weight, basis, z, rest = weight / weight.sum(), None, np.zeros((len(u), 0)), 1.0
         effective = effective or effective_size(weight)
         if len(columns):
@@ -103,6 +110,7 @@ class WeightedSample:
     def of_states(
         cls, indicators: sparse.csr_array, weight: Array, marginals: CategoricalMarginals
     ) -> "WeightedSample":
+        """Make a sample of discrete states alone."""
         weight = weight / weight.sum() * effective_size(weight)
         return cls(weight, np.zeros(0, int), None, np.zeros((len(weight), 0)), 1.0, marginals, indicators)
 

@@ -1,7 +1,10 @@
-"""A cheap stand-in for the margin of a discrete model: the least of a few sums of effects of the states.
+"""A cheap surrogate of the margin of a discrete model: the least of a few sums of effects of the states.
+
+    margin(x) ≈ softmin over k of (offsetₖ + Σᵢ effectₖ[i, xᵢ])
 
 Each sum is one way of failing. The value of a linear program, such as a flow or a load shed, has this form in its
-capacities. The stand-in only ranks candidates, so its errors cost variance and never bias.
+capacities. It is fitted by L-BFGS, with a pseudo-Huber loss and smoothed lasso penalties. The surrogate only ranks
+candidates, so its errors cost variance and never bias.
 """
 
 from dataclasses import dataclass
@@ -33,7 +36,9 @@ def _least(values: Array) -> tuple[Array, Array]:
 @saved("margin_surrogate")
 @dataclass(frozen=True)
 class MarginSurrogate:
-    effects: Array  #: A row per column of the marks, and a column per piece.
+    """Call it on the indicators of some states to get their margins, in standard deviations of those fitted."""
+
+    effects: Array  #: A row per column of the indicators, and a column per piece.
     offsets: Array
 
     def __call__(self, indicators: sparse.csr_array) -> Array:
@@ -63,6 +68,7 @@ class MarginSurrogate:
         return start._improved(indicators, margin, emphasis, 100)
 
     def _improved(self, indicators: sparse.csr_array, margin: Array, emphasis: Array, steps: int) -> Self:
+        """Return the surrogate after at most this many evaluations of the loss."""
         seen = np.flatnonzero(indicators.sum(axis=0))
         indicators, pieces = indicators[:, seen], len(self.offsets)
         across, scale = indicators.T.tocsr(), 1 / np.sqrt(indicators.mean(axis=0) + 0.02)[:, None]

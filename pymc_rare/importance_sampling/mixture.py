@@ -1,7 +1,9 @@
 """Mixture proposals over standard normal space.
 
 A component is a product. On continuous columns it is a Gaussian that has its own mean and covariance within a
-subspace and one variance outside it. On discrete columns it gives each state a new probability.
+subspace and one variance outside it. On discrete columns it has a probability mass function (PMF) over each one's
+states, and leaves the latent normal within a state as it is in the prior. Components that share a subspace form a
+part, and a ``Mixture`` is a weighted sum of parts. Every density is given over the prior's, as a log ratio.
 """
 
 from dataclasses import dataclass, field, replace
@@ -41,7 +43,7 @@ def states_at(pmfs: Array, which: Array | int, uniforms: Array) -> Array:
 
 
 def pmf_log_ratios(indicators: sparse.csr_array, pmfs: Array, marginals: CategoricalMarginals) -> Array:
-    """Return, per particle and table, the log probability of the states under the table over that under the prior."""
+    """Return, per particle and component, the log probability of the states under its PMFs over the prior's."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.maximum(np.where(marginals.probabilities > 0, np.log(pmfs / marginals.probabilities), 0.0), -1e4)
     usual = ratios[:, np.arange(len(marginals)), marginals.likeliest]
@@ -130,17 +132,22 @@ class Components:
 @saved("mixture")
 @dataclass(frozen=True)
 class Mixture:
+    """A proposal: parts, with their shares. With the defaults it is the prior."""
+
     parts: tuple[Components, ...] = (Components(),)
     shares: Array = field(default_factory=lambda: np.ones(1))
 
     @cached_property
     def size(self) -> int:
+        """The number of components."""
         return sum(len(part.weights) for part in self.parts)
 
     def part_log_ratios(self, u: Array) -> Array:
+        """Return each part's log density over the standard normal's, a column each."""
         return np.column_stack([part.log_ratio(u) for part in self.parts])
 
     def log_ratio(self, u: Array) -> Array:
+        """Return the log density over the standard normal's."""
         return log_sum(self.part_log_ratios(u) + np.log(self.shares))
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
@@ -153,15 +160,16 @@ class Mixture:
         return u
 
     def draw_states(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw only the states. Every part must have tables for all the cells."""
+        """Draw only the states. Every part must have PMFs for all the discrete columns."""
         counts = np.bincount(resample(self.shares, count, rng), minlength=len(self.parts))
         drawn = zip(self.parts, counts.tolist(), strict=True)
         return np.concatenate([part.states(resample(part.weights, n, rng), rng) for part, n in drawn if n])
 
     def state_log_ratios(self, indicators: sparse.csr_array, marginals: CategoricalMarginals) -> Array:
-        """Return each part's log density over the prior's. Every part must have tables for all the cells."""
+        """Return each part's log density over the prior's. Every part must have PMFs for all the discrete columns."""
         parts = [(p.pmfs, p.weights) for p in self.parts if p.pmfs is not None]
         return np.column_stack([log_sum(pmf_log_ratios(indicators, pmfs, marginals) + np.log(w)) for pmfs, w in parts])
 
     def state_log_ratio(self, indicators: sparse.csr_array, marginals: CategoricalMarginals) -> Array:
+        """Return ``log_ratio`` from the indicators of states alone."""
         return log_sum(self.state_log_ratios(indicators, marginals) + np.log(self.shares))

@@ -1,8 +1,8 @@
-"""Learn a proposal for ``auto`` from rounds of its own weighted draws.
+"""Adaptive multiple importance sampling (Cornuet et al., 2012), starting from a splitting run's failures.
 
-Each round fits a mixture to all the failures so far, surrounds it with wider components as a defence, and
-draws a trial batch. Those fresh draws show how good each part is, and so set the parts' shares in the next
-round. No trial enters the estimate, so choosing by them adds no bias.
+Each round fits a mixture to all the failures so far, adds wider parts as a defence, and draws a trial batch. A failure
+from any round t has the weight φ(u) / Σ Nₜ qₜ(u), as if all batches had come from one mixture. The fresh draws show
+how good each part is, and so set the parts' shares in the next round.
 """
 
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ from pymc_rare.tags import saved
 
 #: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
 PILOT_SHARE = 0.1
-#: A relative variance above this is worth another round, and a gamble needs this share of effective draws.
+#: A relative variance above this is worth another round, and a tentative fit needs this share of effective draws.
 POOR_COV2, TENTATIVE_ESS_SHARE = 15, 0.01
 
 
@@ -53,7 +53,7 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
     whitening: Whitening | None = None
     gradients: Array | None = None
     shifts: Components | None = None
-    centres: Array | None = None  #: Of cooled chains, which the fit might merge or forget.
+    centres: Array | None = None  #: The means of Markov chains in other modes, which the fit might merge or forget.
     has_corners: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
     spare_rounds: int = 0  #: More trials, if the last one is poor.
     tentative: bool = False  #: Whether to give up after a trial that is very poor.
@@ -63,7 +63,7 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
         return f"fit {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
 
     def joined(self, failures: Array, centres: Array, ess: float, rng: np.random.Generator) -> Self:
-        """Add failures from other modes to the pilot's. Each source gets rows in proportion to its worth."""
+        """Add failures from other modes to the pilot's. Each source gets rows in proportion to its ESS."""
         rows = resample(np.ones(len(self.pilot_failures)), max(1, int(len(failures) * self.pilot_ess / ess)), rng)
         return replace(
             self,
@@ -76,7 +76,7 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
 
     @property
     def is_isotropic(self) -> bool:
-        """Whether the trials favour the part that favours no direction, so that no mode can be missing."""
+        """Whether the trials favour the part that is centred on the origin, which leaves out no direction."""
         return self.shares.get("broad", 0) > 0.4
 
     def advance(self, context: Context) -> Self:
@@ -104,6 +104,7 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
         return state
 
     def mixed(self, parts: dict[str, Components]) -> Mixture:
+        """Weigh the parts by their latest shares."""
         shares = np.array([self.shares.get(name, 1 / len(parts)) for name in parts])
         return Mixture(tuple(parts.values()), shares / shares.sum())
 
@@ -131,6 +132,7 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
         return log_sum(np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history]))
 
     def _training(self) -> tuple[Array, Array, float]:
+        """Return the pilot's and the trials' failures together, with their weights and their ESS."""
         even = np.full(len(self.pilot_failures), 1 / len(self.pilot_failures))
         if self.elite is None or not len(self.elite):
             return self.pilot_failures, even, self.pilot_ess
@@ -144,6 +146,7 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
         return np.concatenate([self.pilot_failures, self.elite.u]), weight, ess + self.pilot_ess
 
     def parts(self, target: Target) -> dict[str, Components]:
+        """Fit the next proposal's parts, by name."""
         marginals = target.marginals
         columns = np.setdiff1d(np.arange(target.problem.dim), marginals.columns)
         u, weight, ess = self._training()

@@ -1,4 +1,4 @@
-"""Doc."""
+"""Fit the probability mass functions (PMFs) of discrete columns, without fitting their noise or losing a state."""
 
 import numpy as np
 
@@ -12,18 +12,20 @@ MOST_INFLATED = 2000
 
 
 def shrunk_pmfs(counts: Array, base: Array) -> Array:
-    """Turn counts of states into probabilities, leaving a column at ``base`` unless its counts clearly differ.
+    """Turn counts of states into PMFs, shrunk towards the prior's, ``base``.
 
-    In hundreds of columns, fitting the noise of each would collapse the weights.
+    The counts get the weight 1 - d / G, where G is their likelihood-ratio statistic against the prior and d about what
+    chance gives: a positive-part James-Stein rule. In hundreds of columns, fitting the noise of each would collapse the
+    importance weights.
     """
     mass = np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
     seen = counts / mass
     with np.errstate(divide="ignore", invalid="ignore"):
         evidence = 2 * np.where(seen > 0, counts * np.log(seen / base), 0).sum(axis=2, keepdims=True)
     noise = (base > 0).sum(axis=1, keepdims=True) - 1 + np.log(len(base)) / 2
-    trust = np.clip(1 - noise / np.maximum(evidence, 1e-9), 0, 0.95)
+    own_weight = np.clip(1 - noise / np.maximum(evidence, 1e-9), 0, 0.95)
     # No state becomes rarer than it is in the prior, or than 1 in 20.
-    pmfs = np.maximum(trust * seen + (1 - trust) * base, np.minimum(base, 0.05))
+    pmfs = np.maximum(own_weight * seen + (1 - own_weight) * base, np.minimum(base, 0.05))
     return pmfs / pmfs.sum(axis=2, keepdims=True)
 
 

@@ -46,6 +46,8 @@ def _gain(log_need: Array, marginals: CategoricalMarginals) -> Array:
 @saved("screen")
 @dataclass(frozen=True)
 class Screen:
+    """Picks a candidate with a chance ∝ ``BLIND`` + its importance weight × the interest in its surrogate margin."""
+
     surrogate: MarginSurrogate
     margins: Array  #: Rising values of the surrogate, and the log of the interest in each.
     log_interest: Array

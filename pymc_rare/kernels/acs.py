@@ -1,7 +1,8 @@
 """Adaptive conditional sampling (Papaioannou et al., 2015; Chan, 2024, section 4.3.1).
 
-Each component is redrawn from a normal that is correlated with its present value. Its step is its spread
-among the level's seeds, times one factor that follows the acceptance rate.
+This is the limiting Gaussian sampler with a spread per component, sᵢ = min(1, λ σᵢ). Here σᵢ follows that
+component's standard deviation among the level's seeds, and λ is tuned to accept 44% of the moves. Unlike the paper,
+σᵢ stays 1 unless the seeds are clearly narrower in that component than in the others.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""What all kernels share."""
+"""What all kernels share: their interface, the tuning of a step size, and the Metropolis test.
+
+A kernel keeps the law φ(u) w(u) 1(score(u) <= threshold). If its proposal is reversible for the standard normal φ, a
+proposal u' is accepted with probability min(1, w(u') / w(u)), provided that it passes the threshold.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -50,7 +54,7 @@ class StepSizeKernel(Kernel):
 
     scale: float = 0.6
     columns: Array | None = None  #: Those that it moves; all if None.
-    tune: bool = True
+    tune: bool = True  #: False if the user fixed the step size.
     seed_whitening: Whitening | None = None  #: The coordinates to propose in, if not the population's own.
 
     target_acceptance = 0.44
@@ -67,6 +71,7 @@ class StepSizeKernel(Kernel):
         return self
 
     def _refitted(self, columns: Array, seeds: Population) -> Whitening:
+        """Return the whitening that fits these seeds, as a correction of the present one."""
         known = self.seed_whitening is not None and np.array_equal(self.seed_whitening.columns, columns)
         before = self.seed_whitening if known else Whitening.identity(columns)
         assert before is not None
@@ -148,7 +153,7 @@ def metropolis(
 
 
 def limiting_gaussian_proposal(u: Array, spread: Array | float, rng: np.random.Generator) -> Array:
-    """Draw normals that have correlation sqrt(1 - spread**2) with u."""
+    """Draw u' = √(1 - spread²) u + spread ε, for standard normal ε."""
     proposal = rng.standard_normal(u.shape)
     proposal *= spread
     proposal += np.sqrt(1 - np.square(spread)) * u

@@ -14,6 +14,8 @@ from pymc_rare.tags import saved
 @saved("compound_kernel")
 @dataclass(frozen=True)
 class CompoundKernel(Kernel):
+    """Each kernel keeps the level's law, so their sequence does. The acceptance rate is their mean."""
+
     kernels: tuple[Kernel, ...]
 
     @property

@@ -1,7 +1,7 @@
-"""A Gibbs sweep over discrete variables.
+"""A Gibbs sweep over discrete variables (Geman and Geman, 1984).
 
-Each in turn is redrawn given its parents, and the new state is kept if the level and the data allow it. A redraw
-that leaves the state as it was costs no call, so a sweep over reliable components costs about two calls per
+Each in turn is redrawn from P(xᵢ | its parents), and the new state is kept if the level and the data allow it. A
+redraw that leaves the state as it was costs no call, so a sweep over reliable components costs about two calls per
 failed one, not one per component. A redrawn parent carries its children along through their latent normals.
 """
 
@@ -20,6 +20,8 @@ from pymc_rare.tags import saved
 @saved("gibbs_kernel")
 @dataclass(frozen=True)
 class GibbsKernel(Kernel):
+    """A step is one sweep over ``columns``. Nothing is tuned."""
+
     columns: Array
 
     @property

@@ -25,7 +25,7 @@ MOST_NUMBERS = 3_000_000
 @saved("excluded_states")
 @dataclass(frozen=True)
 class ExcludedStates:
-    """The branches by which a state can leave a tree of excluded states."""
+    """States that are not to be proposed, with the exits: the branches by which any other leaves their tree."""
 
     excluded: Array
     branch: Array  #: Per exit: the excluded row whose prefix it shares, the prefix's length, and the next state.
@@ -54,6 +54,7 @@ class ExcludedStates:
         )
 
     def draw(self, prior_states: Array, rng: np.random.Generator) -> Array:
+        """Turn draws of the prior into draws of the prior without the excluded states."""
         picked = np.searchsorted(self.total, rng.random(len(prior_states)) * self.total[-1])
         row, length, state = self.branch[picked].T
         states = np.where(np.arange(prior_states.shape[1]) < length[:, None], self.excluded[row], prior_states)
@@ -64,6 +65,8 @@ class ExcludedStates:
 @saved("independent_mh_kernel")
 @dataclass(frozen=True)
 class IndependentMHKernel(Kernel):
+    """Proposes x' with probability ∝ P(x') 1(x' is not excluded), whatever the present state."""
+
     columns: Array
     seen: Array | None = None  #: Distinct states, sorted, and their scores.
     scores: Array | None = None
@@ -100,6 +103,7 @@ class IndependentMHKernel(Kernel):
         )
 
     def propose(self, target: Target, u: Array) -> Array:
+        """Redraw the kernel's columns."""
         marginals, rng = self._marginals(target), target.rng
         proposal = u.copy()
         proposal[:, marginals.columns] = rng.standard_normal((len(u), len(marginals)))

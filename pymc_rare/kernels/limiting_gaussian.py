@@ -1,4 +1,8 @@
-"""The limiting Gaussian sampler (Au and Patelli, 2016, algorithm II), also known as pCN."""
+"""The limiting Gaussian sampler (Au and Patelli, 2016, algorithm II).
+
+It proposes u' = √(1 - s²) u + s ε, for standard normal ε. That keeps the standard normal law whatever the spread s,
+so the acceptance rate does not fall with the dimension. Elsewhere it is called preconditioned Crank-Nicolson (pCN).
+"""
 
 from dataclasses import dataclass
 

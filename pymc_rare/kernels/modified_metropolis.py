@@ -1,4 +1,8 @@
-"""Modified Metropolis (Au and Beck, 2001; Au and Patelli, 2016, algorithm I)."""
+"""Modified Metropolis (Au and Beck, 2001; Au and Patelli, 2016, algorithm I).
+
+Each component takes a uniform step of its own, and keeps it with probability min(1, φ(uᵢ') / φ(uᵢ)). Only then is
+the whole point tested against the threshold, so the acceptance rate does not fall with the dimension.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +16,7 @@ from pymc_rare.tags import saved
 @saved("modified_metropolis_kernel")
 @dataclass(frozen=True)
 class ModifiedMetropolisKernel(StepSizeKernel):
-    """Each component takes its own Metropolis step, uniform within ``scale * spread``, before the level is tested."""
+    """A component's step is at most ``scale * spread`` long."""
 
     scale: float = 1.0
     spread: Array | float = 1.0

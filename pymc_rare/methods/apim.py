@@ -1,8 +1,8 @@
 """The annealed particle integration method: unbiased generalised splitting.
 
 After Botev and Kroese (2012), Paredes et al. (2022, algorithm 1) and Chan (2024, section 7.3.5). A pilot settles
-the thresholds, the splitting factors and the kernel of every level. With those frozen, each root grows its own
-tree, and the estimate is a mean over independent roots.
+the thresholds, the splitting factors sₖ and the kernel of every level. With those frozen, each of N roots grows its own
+tree, and p = failures / (N ∏ sₖ) is a mean over independent roots.
 """
 
 from collections.abc import Sequence
@@ -30,6 +30,8 @@ BEST_SHARE = 0.2
 @saved("apim_study")
 @dataclass(kw_only=True)
 class AnnealedPIMStudy(SMCStudy):
+    """The pilot runs ``pilot_schedule`` to settle ``schedule``, which the chains then run."""
+
     pilot_schedule: AdaptiveSchedule
     schedule: FixedSchedule | None = None
     whitening: Whitening | None = None

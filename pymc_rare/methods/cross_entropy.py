@@ -1,9 +1,7 @@
-"""The improved cross-entropy method (Papaioannou et al., 2019) and its Bayesian forms (Chan, 2024, chapters 5, 6).
+"""The cross-entropy method: iCE, BiCE and BiCE-CM.
 
-Each level draws from the last proposal, sharpens a smooth stand-in Φ(-margin / width) for the failure
-indicator, and fits the next proposal to the weighted draws. Without a prior, a state that no draw happened to
-have gets probability 0 for good, and the estimate is too low: the zero-count problem. The estimate comes from
-fresh draws of the last proposal, so it is unbiased whenever that proposal can reach every failure.
+``importance_sampling/cross_entropy.py`` fits the proposal. The estimate comes from fresh draws of the last one, so it
+is unbiased whenever that proposal can reach every failure.
 """
 
 from dataclasses import dataclass, replace
@@ -58,6 +56,7 @@ class CrossEntropyStudy(SMCStudy):
         return True
 
     def _task(self, problem: Problem, i: int, size: int) -> Task:
+        """Return chain i's iteration or, once that is done, importance sampling from its proposal."""
         if not self.iterations:
             return CrossEntropyIteration(
                 size=size,

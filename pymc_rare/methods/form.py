@@ -1,8 +1,8 @@
-"""First- and second-order reliability methods (Hasofer and Lind, 1974; Hohenbichler and Rackwitz, 1988).
+"""The first- and second-order reliability methods (Hasofer and Lind, 1974).
 
-The failure domain is replaced by a half-space at each design point, and the probability is that of their
-union. At second order each half-space is moved to hold the probability of the paraboloid with the same
-curvatures. Nothing here measures the error of either approximation.
+FORM replaces the failure domain by a half-space at each design point. One at the distance β from the origin has the
+probability Φ(-β), and several have that of their union. SORM first moves each half-space, to allow for the curvature
+there. Nothing here measures the error of either approximation. ``design_points/`` has the three algorithms.
 """
 
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ NEGLIGIBLE = 1e-4
 @saved("form_study")
 @dataclass(kw_only=True)
 class FORMStudy(SMCStudy):
+    """All work is the pilot's: the search for design points, then their indices."""
+
     order: int
 
     moves_particles = False

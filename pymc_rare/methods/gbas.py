@@ -48,7 +48,7 @@ def gamma_estimate(failures: int, time: Array | float) -> tuple[Array, Array, Ar
 @saved("inverse_sampling")
 @dataclass(frozen=True, kw_only=True)
 class InverseSampling(Task):
-    """A stage is one batch."""
+    """Draw until ``wanted`` draws have failed. A stage is one batch."""
 
     wanted: int
     keep: int
@@ -88,6 +88,8 @@ class InverseSampling(Task):
 @saved("gbas_study")
 @dataclass(kw_only=True)
 class GBASStudy(Study):
+    """One round, in which the chains share out the ``failures`` that the guarantee needs."""
+
     failures: int
     waiting_times: tuple[tuple[int, float], ...] = ()  #: Each chain's failures and time, once all have come.
 
@@ -131,6 +133,7 @@ class GBASStudy(Study):
 
 
 def _guaranteed(run: Run, failures: int, time: float) -> Run:
+    """Replace a crude estimate by (k - 1) / R, whose cov² is 1 / (k - 2)."""
     if failures < 2:
         return run
     probability, lower, upper = map(float, gamma_estimate(failures, time))

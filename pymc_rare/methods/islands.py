@@ -18,6 +18,8 @@ from pymc_rare.tags import saved
 @saved("islands_study")
 @dataclass(kw_only=True)
 class IslandsStudy(SMCStudy):
+    """Every chain runs ``IslandSplitting`` with ``draws`` islands."""
+
     outer: Array
     particles: int
     parameter_moves: int

@@ -1,4 +1,4 @@
-"""Crude Monte Carlo: splitting with a single level."""
+"""Crude Monte Carlo: p = failures / draws, with cov² = (1 - p) / (p × draws). It is splitting with a single level."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,8 @@ from pymc_rare.tags import saved
 @saved("mc_study")
 @dataclass(kw_only=True)
 class MonteCarloStudy(SMCStudy):
+    """Rounds of independent draws, until the target or the budget is reached."""
+
     spends_all_calls = continues_without_failures = True
     moves_particles = False
 

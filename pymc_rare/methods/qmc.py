@@ -1,4 +1,9 @@
-"""Randomised quasi-Monte Carlo, with an error bar from independent randomisations."""
+"""Randomised quasi-Monte Carlo (Owen, 1995; Zhou and Dueñas-Osorio, 2021).
+
+A low-discrepancy point set fills the unit cube more evenly than independent draws do. Scrambled or shifted at random,
+each of its points is still uniform, so the share pᵣ that fails is unbiased. With R independent randomisations,
+p = mean(pᵣ), and its variance is var(pᵣ) / R.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -56,6 +61,8 @@ def normal_points(sequence: str, points: int, dim: int, rng: np.random.Generator
 @saved("randomised_point_sets")
 @dataclass(frozen=True, kw_only=True)
 class RandomisedPointSets(Estimator):
+    """One stage, which splits ``size`` calls into at least ``randomisations`` independent point sets."""
+
     sequence: str
     randomisations: int
     run: Run | None = None
@@ -86,6 +93,8 @@ class RandomisedPointSets(Estimator):
 @saved("qmc_study")
 @dataclass(kw_only=True)
 class QMCStudy(Study):
+    """Rounds of point sets. Without ``target_cov`` there is one, so that the sets are as large as can be."""
+
     sequence: str
     randomisations: int
 

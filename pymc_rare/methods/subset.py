@@ -1,4 +1,8 @@
-"""Adaptive-effort subset simulation (Au and Beck, 2001; Chan, 2024, chapter 4)."""
+"""Subset simulation with adaptive effort (Au and Beck, 2001; Chan, 2024, chapter 4).
+
+This is splitting whose thresholds let a share p₀ of each level pass. After K such levels, p = p₀ᴷ × the share of
+the last level that fails.
+"""
 
 from dataclasses import dataclass
 

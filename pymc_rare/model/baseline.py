@@ -21,7 +21,7 @@ def _chances(steps: Array) -> Array:
 
 
 class Baseline:
-    """Works on particles that have the idle columns, which the event does not read, after the others."""
+    """The free variables as functions of all normals: those that the event or the data read, then the idle ones."""
 
     def __init__(self, free: dict[str, Variable], columns: Columns, idle: Columns, informed: Array) -> None:
         self.free = {name: x for name, x in free.items() if not any(map(is_opaque, operations([x])))}

@@ -1,6 +1,9 @@
-"""What every model compiles to, and all that methods and kernels see of it.
+"""The interface between a model and the methods.
 
-A problem is a few batched functions of a matrix ``u`` of independent standard normals, a row per particle.
+A problem is a few batched functions of a matrix ``u`` of independent standard normals, with a row per particle and
+a column per normal. The margin g(u) decides failure, the log weight log w(u) holds the data, and the quantity sought is
+
+    P(failure | data) = E[w(u) 1(g(u) <= 0)] / E[w(u)].
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +27,7 @@ class Evaluation:
 @saved("branch_scaling")
 @dataclass
 class BranchScaling:
-    """Puts the branches of a compound event on one scale."""
+    """Puts the branches of a compound event on one scale. ``smc/branch_scaling.py`` has the method."""
 
     units: Array  #: What each branch's gap is divided by.
     knots: Array  #: Per group of branches, rising values of the divided gap...
@@ -35,7 +38,7 @@ class BranchScaling:
 class Branches:
     """The continuous comparisons in a compound event. A branch holds when its gap is at most zero."""
 
-    group: Array  #: For each branch, the group that shares its calibration.
+    group: Array  #: For each branch, the group that shares its scaling.
     alternatives: bool  #: Whether the event has an "or" anywhere.
     competing: bool  #: Whether there are several groups, or smoothed discrete parts beside one.
 
@@ -70,7 +73,7 @@ class Problem(ABC):
         return self.evaluate(u, None, cache)
 
     def fails(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
-        """Tell which particles fail, and the calls that it took. They may be wild, so an undefined one is no error."""
+        """Tell which particles fail, and the calls that it took. An undefined margin counts as safe."""
         found = self.evaluate_margin(u, cache)
         return found.margin <= 0, found.calls
 
@@ -92,6 +95,7 @@ class Problem(ABC):
 
     @property
     def differentiable(self) -> bool:
+        """Whether ``gradient`` can be called."""
         return False
 
     def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array]:
@@ -100,6 +104,7 @@ class Problem(ABC):
 
 
 def require_no_data(problem: Problem, name: str) -> None:
+    """Refuse a model with data, for the method of this name."""
     if len(problem.informed):
         raise ValueError(
             f"{name} needs independent draws of the model, which data and potentials rule out. Use method='auto'."

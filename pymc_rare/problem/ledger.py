@@ -16,19 +16,23 @@ HITS_PER_CALL = 5
 class Ledger:
     """What a chain has spent."""
 
-    limit: int = 0
+    limit: int = 0  #: What ``spent`` may reach in the present task.
     calls: int = 0
     visits: int = 0  #: Particles evaluated, cache hits included.
-    cache: dict[bytes, Array] = field(default_factory=dict)
+    cache: dict[bytes, Array] = field(default_factory=dict)  #: Results of black boxes.
     probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins, to recognise the model by.
     posterior: Array | None = None  #: Some draws of the informed columns given the data alone.
 
     @property
     def spent(self) -> int:
+        """What counts against the limit: the calls, or a share of the particles if most came from the cache."""
         return max(self.calls, self.visits // HITS_PER_CALL)
 
     def remember(self, u: Array, margin: Array, costly: bool) -> None:
-        """Renew the probe. For a yes-or-no simulator, take the safe particle that is likeliest to change sides."""
+        """Keep two particles, by which a checkpoint can tell that a simulator has changed.
+
+        One has the lowest margin. If the simulator only says yes or no, the other is the nearest safe one.
+        """
         rows, highest = np.array([0, margin.argmin()]), margin == margin.max()
         if highest.all() and self.probe is not None:
             return
@@ -37,5 +41,6 @@ class Ledger:
         self.probe = u[rows], margin[rows]
 
     def charge(self, visits: int, calls: int) -> None:
+        """Record that this many particles were evaluated, in this many calls."""
         self.visits += visits
         self.calls += calls

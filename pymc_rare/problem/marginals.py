@@ -1,4 +1,8 @@
-"""Doc."""
+"""Discrete variables as intervals of their latent normals.
+
+A variable with the cumulative probabilities F₀ < F₁ < ... is in state k when Φ⁻¹(Fₖ₋₁) < u <= Φ⁻¹(Fₖ). Those
+bounds are the steps of its quantile function.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +23,7 @@ class CategoricalMarginals:
 
     @classmethod
     def stack(cls, columns: list[Array], steps: list[Array]) -> "CategoricalMarginals":
+        """Join several variables' columns and steps, padded to the most states that any has."""
         if not columns:
             return cls()
         width = max(1, *(table.shape[1] for table in steps))
@@ -30,17 +35,21 @@ class CategoricalMarginals:
 
     @cached_property
     def edges(self) -> Array:
+        """The steps, between -inf and inf."""
         return np.pad(self.steps, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
 
     @cached_property
     def probabilities(self) -> Array:
+        """The prior PMFs, by column and state."""
         return normal_mass(self.edges[:, :-1], self.edges[:, 1:])
 
     @cached_property
     def likeliest(self) -> Array:
+        """Each column's most probable state."""
         return self.probabilities.argmax(axis=1)
 
     def only(self, keep: Array) -> "CategoricalMarginals":
+        """Select some of the columns."""
         return CategoricalMarginals(self.columns[keep], self.steps[keep])
 
     def states(self, u: Array) -> Array:

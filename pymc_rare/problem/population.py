@@ -14,11 +14,11 @@ from pymc_rare.tags import saved
 class Population:
     """Particles with everything that is known about them, a row each."""
 
-    u: Array
+    u: Array  #: Standard normals, in whitened coordinates if the task has those.
     score: Array
     margin: Array
-    log_weight: Array
-    kept: Array
+    log_weight: Array  #: From the data.
+    kept: Array  #: Results of costly functions.
     root: Array  #: The independent draw from which each descends.
 
     def __len__(self) -> int:

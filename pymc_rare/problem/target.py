@@ -47,22 +47,25 @@ class Target:
 
     @property
     def room(self) -> int:
+        """How many more particles can surely be evaluated."""
         ledger = self.context.ledger
         return max(0, ledger.limit - ledger.spent) if self.margin_only else self.context.room
 
     @property
     def weighted(self) -> bool:
+        """Whether particles carry a weight from the data."""
         return len(self.problem.informed) > 0 and not self.unweighted
 
     @property
     def marginals(self) -> CategoricalMarginals:
-        """The discrete columns that the frame leaves alone."""
+        """The discrete columns that the whitening leaves alone."""
         marginals = self.problem.marginals
         return (
             marginals if self.whitening is None else marginals.only(~np.isin(marginals.columns, self.whitening.columns))
         )
 
     def unwhiten(self, v: Array) -> Array:
+        """Map particles to the problem's own coordinates."""
         return v if self.whitening is None else self.whitening.unwhiten(v)
 
     def log_weight(self, v: Array, power: float = 1.0) -> Array:
@@ -73,7 +76,7 @@ class Target:
         return power * self.problem.log_weight(u, self.context.ledger.cache) + self.log_density_ratio(v, u)
 
     def log_density_ratio(self, v: Array, u: Array) -> Array | float:
-        """Return the part of the log weight that is due to the frame."""
+        """Return the part of the log weight that is due to the whitening."""
         return 0.0 if self.whitening is None else self.whitening.log_density_ratio(v, u)
 
     def evaluate(self, v: Array, root: Array, log_weight: Array | None = None) -> Population:
@@ -97,6 +100,7 @@ class Target:
         return Population(v, score, score.copy(), log_weight, np.zeros((len(v), 0)), root)
 
     def fails(self, v: Array) -> Array:
+        """Tell which particles fail. An undefined margin counts as safe."""
         failed, calls = self.problem.fails(self.unwhiten(v), self.context.ledger.cache)
         self.context.ledger.charge(len(v), calls)
         return failed

@@ -1,4 +1,8 @@
-"""Doc."""
+"""Coordinates in which a sample, such as one from a posterior, is roughly standard normal.
+
+Whitened coordinates v stand for u = mean + L sinh(a v) / a, where L is a Cholesky factor of the sample's covariance.
+Kernels and proposals that suit a standard normal then suit the sample.
+"""
 
 from dataclasses import dataclass
 
@@ -8,18 +12,18 @@ from scipy import linalg
 from pymc_rare.arrays import Array, half_square
 from pymc_rare.tags import saved
 
-#: The square of the rate of a one-dimensional frame's sinh warp.
+#: The square of the rate of the sinh, in one dimension.
 WARP = 0.8
 
 
 @saved("whitening")
 @dataclass
 class Whitening:
-    """A change of some columns under which a sample is roughly standard normal.
+    """The map between v and u, on some of the columns.
 
-    It is affine after a sinh warp, which gives the standard normal heavier than exponential tails. Proposals
-    with lighter tails than their target's seldom enter those tails, and the estimate would then be too low
-    with too small an error bar. The warp weakens with the dimension, so that its cost stays the same.
+    The sinh gives the standard normal heavier than exponential tails. Proposals with lighter tails than their
+    target's seldom enter those tails, and the estimate would then be too low with too small an error bar. Its rate a
+    falls with the dimension, so that its cost in efficiency stays the same.
     """
 
     columns: Array
@@ -46,21 +50,23 @@ class Whitening:
 
     @property
     def warp(self) -> float:
+        """The rate a of the sinh."""
         return float(np.sqrt(WARP / np.sqrt(max(len(self.columns), 1))))
 
     def standardised(self, u: Array) -> Array:
-        """Undo the affine part, and return only the frame's columns."""
+        """Return L⁻¹(u - mean), for the whitened columns alone."""
         return linalg.solve_triangular(
             self.factor, (u[:, self.columns] - self.mean).T, lower=True, check_finite=False
         ).T
 
     def unwhiten(self, v: Array) -> Array:
-        """Map particles from this frame to the coordinates that it was fitted in."""
+        """Map particles from v to u."""
         u = v.copy()
         u[:, self.columns] = self.mean + np.sinh(self.warp * v[:, self.columns]) @ (self.factor.T / self.warp)
         return u
 
     def whiten(self, u: Array) -> Array:
+        """Map particles from u to v."""
         v = u.copy()
         v[:, self.columns] = np.arcsinh(self.warp * self.standardised(u)) / self.warp
         return v

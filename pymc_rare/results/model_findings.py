@@ -23,7 +23,7 @@ def model_findings(study: Study, problem: CompiledProblem, pooled: Run) -> list[
 
 
 def stalled_at_discrete_state(study: Study, problem: CompiledProblem, pooled: Run) -> bool:
-    """Tell whether a run that collapsed followed the latent normal of a discrete variable that has data."""
+    """Tell whether a run with few lineages was following the latent normal of a discrete variable that has data."""
     collapsed = not pooled.probability or pooled.inverse_ess * FEWEST_LINEAGES > 1
     return (
         collapsed

@@ -20,7 +20,7 @@ def _timed(problem: Any, position: int, arguments: Sequence[Array]) -> tuple[Arr
 
 
 class RowDistributor:
-    """Runs each batch here or on workers, by what its function has been seen to cost. The values are the same."""
+    """Runs each batch of a black box here or on workers, by what it has been seen to cost. The values are the same."""
 
     def __init__(self, workers: Workers) -> None:
         self.workers, self.seconds, self.used = workers, 0.0, False

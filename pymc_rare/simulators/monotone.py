@@ -1,4 +1,8 @@
-"""Doc."""
+"""The continuous score of a monotone binary function of binary components (Paredes et al., 2022, eq. 13).
+
+Components switch towards the event in the order of their own scores, and the event's score is that of the one that
+brings it about. Monotonicity lets bisection find that one.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any

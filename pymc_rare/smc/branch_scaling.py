@@ -1,9 +1,13 @@
 """Put the branches of a compound event on one scale, so that none is lost to its units or its shape.
 
-Dividing each gap by its typical size removes units. Where branches are alternatives that is not enough: a
-heavy-tailed one looks harmless until late, and by then its particles are gone. So each gets a small splitting
-run of its own, and its gap g is mapped to 1 - log F(g) / log F(0), for its distribution function F. Branches
-that matter equally are then equally common at every level.
+A branch is one comparison, and its gap g is at most 0 where it holds. Dividing each gap by its typical size removes
+units. Where branches are alternatives that is not enough: a heavy-tailed one looks harmless until late, and by then
+its particles are gone. So each gets a small splitting run of its own, and its score becomes
+
+    1 - log F(g) / log F(0),
+
+for the gap's distribution function F. Branches that matter equally are then equally common at every level. This
+extends to continuous branches the latent score that Paredes et al. (2022) give to components.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +32,7 @@ DEPTH, DEEPEST, SHALLOWEST = 1e-8, 1e-30, 1e-15
 
 
 def unit_scaling(problem: Problem) -> BranchScaling | None:
-    """Return the calibration that leaves every gap as it is."""
+    """Return the scaling that leaves every gap as it is."""
     if problem.branches is None:
         return None
     table = np.zeros((problem.branches.group.max() + 1, KNOTS))
@@ -49,10 +53,10 @@ class BranchScalingFit(Task):
 
     scaling: BranchScaling
     tempering: Tempering | None
-    measured: bool = False
+    measured: bool = False  #: Whether the units are known.
     group: int = 0
     run: Splitting | None = None
-    likeliest: float = 0.0
+    likeliest: float = 0.0  #: The largest probability of any group so far.
 
     def status(self) -> tuple[str, float]:
         return f"branch {self.group + 1}", self.run.mass if self.run else 1.0
@@ -83,6 +87,7 @@ class BranchScalingFit(Task):
         return self._with_table(run)
 
     def _with_units(self, context: Context) -> Self:
+        """Measure each branch's typical size on draws of the model."""
         size = min(2 * PARTICLES, context.room)
         if size < 10:
             return self
@@ -94,6 +99,7 @@ class BranchScalingFit(Task):
         return replace(self, scaling=replace(self.scaling, units=_units(gaps)))
 
     def _with_table(self, run: Splitting) -> Self:
+        """Turn a group's finished run into its table of scores, and go on to the next group."""
         outcome = run.outcome()
         assert outcome is not None and outcome.curve is not None
         curve = outcome.curve[(outcome.curve.threshold > 0) & (outcome.curve.probability > 0)]

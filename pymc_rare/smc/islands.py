@@ -1,9 +1,14 @@
 """Island particle MCMC over a model's parameters (Vergé, Morio and Del Moral, 2013, algorithms 1 and 2).
 
-An island is one value of the parameters, with its own population of everything else. At each threshold, islands
-are resampled by the share of their particles that pass, so a dead island is dropped. Each then proposes new
-parameters, climbs all the thresholds afresh with them, and accepts by the ratio of the two estimates. All
-islands go through the limit state as one batch.
+An island is one value θ of the parameters, with its own population of everything else. At each threshold, islands
+are resampled by the share of their particles that pass, so one without any is dropped. Each then proposes new
+parameters θ', runs splitting afresh through all the thresholds so far, and accepts with probability
+
+    min(1, p̂(θ') / p̂(θ)),
+
+where p̂ is its unbiased estimate of the present level's probability, times the ratio of any data's likelihoods. Unlike
+in the paper, the moves within an island are fixed beforehand, which keeps p̂ unbiased. All islands go through the
+limit state as one batch.
 """
 
 from collections.abc import Sequence
@@ -26,6 +31,7 @@ from pymc_rare.smc.schedules import AdaptiveSchedule
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.tags import saved
 
+#: The share of the particles that pass an adaptive threshold, and the moves that each makes at a level.
 SHARE, INNER_MOVES = 0.2, 3
 
 
@@ -38,14 +44,17 @@ class IslandSampler:
     size: int
 
     def populate(self, outer: Array) -> Population:
+        """Give each row of parameters an island of fresh particles."""
         u = np.repeat(outer, self.size, axis=0)
         u[:, self.inner] = self.target.rng.standard_normal((len(u), len(self.inner)))
         return self.target.evaluate(u, np.zeros(len(u), np.int8), np.zeros(len(u)))
 
     def rows(self, islands: Array) -> Array:
+        """Return the rows of these islands' particles."""
         return (islands[:, None] * self.size + np.arange(self.size)).ravel()
 
     def passing(self, particles: Population, threshold: float) -> Array:
+        """Count each island's particles that pass a threshold."""
         return (particles.score <= threshold).reshape(-1, self.size).sum(axis=1)
 
     def refilled(self, particles: Population, threshold: float) -> Population:
@@ -55,6 +64,7 @@ class IslandSampler:
         return particles[passed[((np.cumsum(counts) - counts)[:, None] + turn).ravel()]]
 
     def moved(self, particles: Population, threshold: float, spread: float) -> tuple[Population, float]:
+        """Move the particles with their parameters fixed, and return the acceptance rate too."""
         rates, target = [], replace(self.target, unweighted=True)
         for _ in range(INNER_MOVES):
             proposal = particles.u.copy()
@@ -66,7 +76,7 @@ class IslandSampler:
     def run_splitting(
         self, outer: Array, thresholds: Sequence[float], spreads: Sequence[float]
     ) -> tuple[Array, Array, Population]:
-        """Return each island's unbiased estimate, the islands that live to the end, and their particles."""
+        """Return each new island's unbiased estimate, the islands that pass every threshold, and their particles."""
         particles, alive, estimate = self.populate(outer), np.arange(len(outer)), np.ones(len(outer))
         for k, threshold in enumerate(thresholds):
             counts = self.passing(particles, threshold)
@@ -86,10 +96,10 @@ class IslandSampler:
 class IslandSplitting(Estimator):
     """A stage is one threshold, with the moves of the parameters that follow it."""
 
-    outer: Array
-    particles: int
-    moves: int
-    given: tuple[float, ...]
+    outer: Array  #: The parameters' columns.
+    particles: int  #: Per island.
+    moves: int  #: Of the parameters, per threshold.
+    given: tuple[float, ...]  #: The user's thresholds, if any.
     scaling: BranchScaling | None
     tempering: Tempering | None
     whitening: Whitening | None = None
@@ -113,7 +123,7 @@ class IslandSplitting(Estimator):
     def advance(self, context: Context) -> Self:
         if self.tempering and not self.tempering.done:
             return replace(self, tempering=replace(self.tempering, size=self.size).advance(context))
-        # The most that this stage can take, with the last climb that may follow it.
+        # The most that this stage can take, with the last splitting run that may follow it.
         splitting_cost = 1 + INNER_MOVES * len(self.levels)
         if context.room < self.size * self.particles * (1 + INNER_MOVES + (self.moves + 1) * splitting_cost):
             return replace(self, done=True, stop="budget")
@@ -154,6 +164,7 @@ class IslandSplitting(Estimator):
         return IslandSampler(Target(context, self.whitening, self.scaling), inner, self.particles)
 
     def _populated(self, context: Context) -> Self:
+        """Draw the first islands, from the prior or from the tempered particles."""
         state = replace(self, start=self.size, root=np.arange(self.size), smoothed=context.problem.smoothed)
         outer = context.rng.standard_normal((self.size, context.problem.dim))
         if (tempered := self.tempering) is not None:
@@ -166,6 +177,7 @@ class IslandSplitting(Estimator):
         return replace(state, population=state._sampler(context).populate(outer), estimates=np.ones(self.size))
 
     def _parameters_moved(self, sampler: IslandSampler, thresholds: list[float]) -> tuple[Self, float]:
+        """Make one pseudo-marginal Metropolis-Hastings move of every island, and return the acceptance rate too."""
         assert self.population is not None and self.estimates is not None
         target, now = sampler.target, self.population.u[:: self.particles]
         proposal = now.copy()
@@ -194,6 +206,7 @@ class IslandSplitting(Estimator):
         return replace(self, population=population, estimates=estimates, outer_spread=spread), rate
 
     def _particles_moved(self, sampler: IslandSampler, threshold: float) -> Self:
+        """Move the particles within their islands, and tune the spread for the next level."""
         assert self.population is not None
         population, rate = sampler.moved(self.population, threshold, self.spreads[-1])
         spread = min(1.0, self.spreads[-1] * np.exp(1.5 * (rate - 0.5)))

@@ -1,7 +1,9 @@
-"""Look for a mode of the posterior that tempering lost.
+"""Search for a mode of the posterior that tempering lost.
 
 A mode that holds a thousandth of the posterior has about one particle, and soon none, yet a rare failure may come
-almost wholly from it. Climbers that are never weighted or replaced find it. They use the likelihood alone.
+almost wholly from it. This is multi-start random search on the log posterior, log w(u) - |u|² / 2, with step sizes
+that grow on success (Rechenberg, 1973). Starts are never weighted or replaced, so a lesser mode keeps its own. A local
+maximum is a separate mode if the density dips on the straight line from it to the posterior draws.
 """
 
 import numpy as np
@@ -10,15 +12,17 @@ from pymc_rare.arrays import Array, half_square
 from pymc_rare.problem.base import Problem
 
 STARTS, STEPS = 128, 60
-#: The climbers that seem to be on another hill go on, and are at its top if they then gain less than this, in nats.
+#: This many starts that seem to be in another mode go on, and have converged if they then gain less than this, in nats.
 FINALISTS, FINAL_STEPS, CONVERGED = 8, 100, 0.2
-#: A hill is another if a valley this deep parts it from all but this share of the particles.
+#: A mode is separate if a dip this deep, in nats, parts it from all but this share of the draws.
 DIP, VISITED = 4, 0.03
-#: Random steps cannot climb in more columns than this.
+#: Random search makes no headway in more columns than this.
 MOST_COLUMNS = 30
 
 
 class _LogPosterior:
+    """The log posterior over the informed columns, beside the draws that tempering gave."""
+
     def __init__(self, problem: Problem, draws: Array, rng: np.random.Generator) -> None:
         self.problem, self.draws, self.rng = problem, draws, rng
         self.centred = draws - draws.mean(axis=0)
@@ -29,7 +33,7 @@ class _LogPosterior:
         return self.problem.log_weight(u, {}) - half_square(x)
 
     def ascend(self, x: Array, steps: int) -> tuple[Array, Array]:
-        """Take the steps that lead up: in one column, in any direction, and along the posterior's own ridges."""
+        """Take those random steps that raise the density: in one column, in any direction, or along a draw."""
         x, log_density, sizes = x.copy(), self.log_density(x), np.full((3, len(x)), 0.1)
         for step in range(steps):
             kind, move = step % 3, self.rng.standard_normal(x.shape)
@@ -44,7 +48,7 @@ class _LogPosterior:
         return x, log_density
 
     def separated(self, x: Array, log_density: Array, least: float) -> Array:
-        """Return the points above a height that a valley parts from the particles, highest first."""
+        """Return the points of log density above ``least`` that a dip parts from the draws, highest first."""
         rows = np.argsort(-log_density)[: (log_density > least).sum()]
         if not len(rows):
             return x[rows]
@@ -57,7 +61,7 @@ class _LogPosterior:
 
 
 def lost_mode(problem: Problem, draws: Array, probability: float) -> tuple[Array, float] | None:
-    """Return the top of a mode that these posterior draws hardly visit, with its density over the highest.
+    """Return the maximum of a mode that these posterior draws hardly visit, with its density over the highest.
 
     It is None if there is no such mode that could matter beside this probability.
     """

@@ -1,4 +1,8 @@
-"""Turn the failed particles of a chain into the requested number of equally weighted draws."""
+"""Resample-move (Gilks and Berzuini, 2001): more draws given failure than a run's last level holds.
+
+The weighted failures are resampled, and each starts a Markov chain that stays within failure. The estimate is not
+changed by this.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -26,7 +30,7 @@ def as_draws(failures: Failures, size: int, rng: np.random.Generator) -> Populat
 @saved("resample_move")
 @dataclass(frozen=True, kw_only=True)
 class ResampleMove(Task):
-    """Grows Markov chains from the failures, as far as the budget goes."""
+    """One stage, which grows the chains to ``size`` states in all, as far as the budget goes."""
 
     failures: Failures
     size: int

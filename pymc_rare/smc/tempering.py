@@ -1,9 +1,10 @@
-"""Bring a population to the posterior, by tempering from the prior or from the user's own draws.
+"""Tempered SMC (Del Moral, Doucet and Jasra, 2006): bring a population to the posterior.
 
-Each stage raises the power of the likelihood as far as the effective sample size allows, resamples, and moves
-the particles until they have forgotten where they were. Moves are Crank-Nicolson steps around a Gaussian
-fitted to the population, so a posterior may be far tighter than the prior, and correlated. Particles keep
-their roots, so the error bar of what follows covers this stage too. No limit state is called.
+The particles pass through the laws prior × likelihood^t, as the power t rises from 0 to 1. Each stage raises t as far
+as the effective sample size allows, resamples, and moves the particles until they are nearly uncorrelated with where
+they were. Given the user's own draws, it starts from those at t = 1. Moves are limiting Gaussian steps in whitened
+coordinates, so a posterior may be far tighter than the prior, and correlated. Particles keep their roots, so the
+error bar of what follows covers this stage too. No limit state is called.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ POSTERIOR_ROOTS = 400
 @saved("tempering")
 @dataclass(frozen=True, kw_only=True)
 class Tempering(Task):
-    """When done, ``v`` holds posterior particles in the coordinates of ``frame``."""
+    """A stage is one power. When done, ``v`` holds posterior particles in the coordinates of ``whitening``."""
 
     size: int
     whiten_discrete: bool = True  #: Kernels that work on states need their columns left as they are.
@@ -90,6 +91,7 @@ class Tempering(Task):
         return replace(state, v=whitening.whiten(moved), whitening=whitening)
 
     def _first_particles(self, context: Context, size: int) -> tuple[Array, Array, float]:
+        """Return particles from the prior or from the user's draws, with their roots and their power."""
         problem, rng = context.problem, context.rng
         u = rng.standard_normal((size, problem.dim))
         if problem.posterior_draws is None:
@@ -101,6 +103,7 @@ class Tempering(Task):
         return u, rows * min(POSTERIOR_ROOTS, count) // count, 1.0
 
     def _fit(self, context: Context, u: Array, weight: Array) -> Whitening:
+        """Return the whitening of weighted particles, unless they are too few to give one."""
         columns = context.problem.informed
         if not self.whiten_discrete:
             columns = np.setdiff1d(columns, context.problem.discrete)

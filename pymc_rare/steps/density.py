@@ -15,7 +15,7 @@ Point = dict[str, Array]
 
 @dataclass(frozen=True)
 class Reference:
-    """The map from standard normals to unconstrained values, a column each. See ``Whitening`` for its warp."""
+    """The map from standard normals to unconstrained values, a column each. See ``Whitening`` for its sinh."""
 
     centre: Array
     width: Array

@@ -1,8 +1,9 @@
 """Minimal cut sets: the design points of a model whose variables are all discrete.
 
-All probabilities are raised to a power below 1, until failure is common. Every cut set is then far likelier
-than before, and still ranks as before. Each failure is pared down, by bisection, to the few unusual states that
-it needs. How likely each cut set was to be found tells how many of its kind were not (Horvitz and Thompson, 1952).
+The probabilities q of unusual states are tempered to q^t, with t below 1, until failure is common. Every cut set is
+then far likelier than before, and still ranks as before. Each failure is reduced, by bisection, to the few unusual
+states that it needs. A cut set that was expected to come up m times was found with the chance 1 - e⁻ᵐ, so it stands for
+e⁻ᵐ / (1 - e⁻ᵐ) of its kind that were not (Horvitz and Thompson, 1952).
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,11 +25,11 @@ from pymc_rare.tags import saved
 POWER_FACTOR, COMMON = 0.8, 0.25
 #: The search ends when the unfound probability is below this share of the found.
 SATURATED = 0.002
-#: A cut set is not pared to the end if it is this much less likely than the likeliest.
+#: A cut set is not reduced to the end if it is this much less likely than the likeliest.
 NEGLIGIBLE = 1e-6
 #: Kinds of cut set of which none was found leave no trace in ``unseen``, which is typically this much too low.
 UNDERCOUNT = 3
-#: Among more columns than this, a graded margin has cut sets too long to pare.
+#: Among more columns than this, a graded margin has cut sets too long to reduce.
 MOST_GRADED = 2000
 FIRST_CUTS, MOST_CUTS, MOST_SIMILAR, MOST_STATES = 8, 400, 100, 200_000_000
 
@@ -102,7 +103,7 @@ def _minimal_cut_sets(target: Target, states: Array, least: float) -> Array:
 @saved("cut_set_search")
 @dataclass(frozen=True, kw_only=True)
 class CutSetSearch(Task):
-    """A stage tries one power, or pares one batch of failures."""
+    """A stage tries one power, or reduces one batch of failures."""
 
     power: float = 1.0
     draws: int = 0  #: At this power, once failure is common enough.
@@ -164,7 +165,7 @@ class CutSetSearch(Task):
             return replace(self, power=self.power * POWER_FACTOR)
         if not self.draws and self.power == 1:  # Failure is common as it is, so cut sets have nothing to add.
             return replace(self, done=True, skipped="failure_is_common")
-        if not self.draws and failures > FIRST_CUTS:  # Paring long cut sets is dear, so look at a few first.
+        if not self.draws and failures > FIRST_CUTS:  # Reducing long cut sets is dear, so look at a few first.
             size = np.flatnonzero(margin <= 0)[FIRST_CUTS]
             drawn, failed, failures = drawn[:size], failed[:FIRST_CUTS], FIRST_CUTS
         least = self.log_probability.max(initial=-np.inf) + np.log(NEGLIGIBLE)
@@ -180,6 +181,7 @@ class CutSetSearch(Task):
         return replace(state, done=done, drawn=() if done else state.drawn)
 
     def _with(self, marginals: CategoricalMarginals, more: Array) -> Self:
+        """Add cut sets to those known."""
         every = np.concatenate([self.cuts.reshape(-1, len(marginals)), more])
         cuts = every[np.unique(every.view(f"V{len(marginals)}").ravel(), return_index=True)[1]]
         rows, columns = np.nonzero(cuts != marginals.likeliest)
@@ -195,7 +197,7 @@ class CutSetSearch(Task):
             return None
         best = np.argsort(-self.log_probability)[:MOST_CUTS]
         best = best[self.log_probability[best] > self.log_probability.max() - 16]
-        # Tables cover every column, so very many columns leave room for fewer of them.
+        # PMFs cover every column, so very many columns leave room for fewer of them.
         best = best[: max(20, 2_000_000 // len(marginals))]
         cuts = self.cuts[best]
         forced = np.eye(marginals.probabilities.shape[1])[cuts]

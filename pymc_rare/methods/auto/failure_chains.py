@@ -1,4 +1,8 @@
-"""Doc."""
+"""Markov chains within failure, from the extreme draws of scaled-sigma sampling to typical points of their own modes.
+
+Each chain keeps φ(u) 1(failure), by limiting Gaussian steps and by redrawing a few columns, in turn. No chain is
+weighted or replaced, so a lesser mode keeps its own.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,6 +21,7 @@ ACCEPTANCE = 0.25
 
 
 def chain_length(columns: Array) -> int:
+    """Return the moves that a chain over these columns makes."""
     return int(np.clip(3 * len(columns), 16, 48))
 
 
@@ -43,7 +48,7 @@ class FailureChains(Task):
         log_steps = np.full((2, len(self.v)), np.log(0.3)) if self.log_steps is None else self.log_steps.copy()
         x, kind = self.v[:, self.columns], self.moves % 2
         share = np.exp(log_steps[kind])[:, None]
-        if kind:  # Redrawing a few columns whole cools the irrelevant ones at once. A pCN step serves any direction.
+        if kind:  # Redrawing a few columns resets the irrelevant ones at once. The other move serves any direction.
             chance = rng.random(x.shape)
             share = 1.0 * (chance <= np.maximum(share, chance.min(axis=1, keepdims=True)))
         proposed = self.v.copy()

@@ -1,7 +1,7 @@
 """The part of ``auto``'s pilot that looks for every way of failing, once a splitting run has found one.
 
-Hot draws come first, then design points. If those explain all that was seen, a proposal is fitted at once.
-Otherwise splitting steps past the known modes, and the unexplained hot failures are cooled.
+Scaled-sigma sampling comes first, then design points. If those explain all that was seen, a proposal is fitted at
+once. Otherwise projected splitting looks past the known modes, and Markov chains follow up the unexplained failures.
 """
 
 from dataclasses import dataclass, replace
@@ -30,16 +30,20 @@ from pymc_rare.smc.study import SMCStudy
 CALLS_PER_DRAW = 5
 #: Shares of the planned calls: a level of splitting, the design point search, and a trial batch.
 LEVEL_SHARE, SEARCH_SHARE, TRIAL_SHARE = 0.025, 0.2, 0.06
-#: And the hot draws, the chains that cool them, and splitting past the known modes.
+#: And scaled-sigma sampling, the chains that start from its failures, and projected splitting.
 SCALED_SIGMA_SHARE, CHAINS_SHARE, PROJECTED_SHARE = 0.03, 0.1, 0.15
 #: That splitting gives up below this share of the pilot's probability.
 NEGLIGIBLE = 0.01
+#: Design points are still being found if the last batch added more than this share of the probability.
+MAX_NEW_MASS = 0.15
+#: This many unexplained failures suggest a further mode.
+MIN_MODE_SIZE = 3
 #: In this many dimensions, the broad part of a proposal reaches every mode by chance.
 FEW_COLUMNS = 2
 
 
 def _free(problem: Problem) -> Array:
-    """Return the columns that can be heated: those that have no data."""
+    """Return the columns that have no data."""
     return np.setdiff1d(np.arange(problem.dim), problem.informed)
 
 
@@ -64,11 +68,13 @@ def shifted_gaussians(search: DesignPointSearch, marginals: CategoricalMarginals
 
 @dataclass(kw_only=True)
 class ModeSearchStudy(SMCStudy):
+    """Runs the searches in turn, and gathers what they find in ``pending_fit``."""
+
     pilot_run: Run | None = None  #: The splitting pilot's estimate.
     whitening: Whitening | None = None
     pending_fit: MixtureAdaptation | None = None  #: Ready to start, while modes are sought.
-    pending_search: DesignPointSearch | None = None  #: Ready to start, while hot failures are sought.
-    extreme_failures: Array | None = None  #: Those of them that are still to be dealt with.
+    pending_search: DesignPointSearch | None = None  #: Ready to start, during scaled-sigma sampling.
+    extreme_failures: Array | None = None  #: Its failures that are still to be explained.
     searched_widely: bool = False  #: Whether that search was thorough: of every column, with draws enough.
     early_seeds: Array | None = None  #: The pilot's first seeds, kept while they are needed to look for missed modes.
 
@@ -98,12 +104,12 @@ class ModeSearchStudy(SMCStudy):
         self.pending_fit = MixtureAdaptation(
             batch=batch, rounds=3, spare_rounds=2, whitening=self.whitening, pilot_failures=failed.u, pilot_ess=ess
         )
-        marginals = (
+        discrete = (
             problem.marginals.columns
             if self.whitening is None
             else np.setdiff1d(problem.marginals.columns, self.whitening.columns)
         )
-        columns = np.setdiff1d(np.arange(problem.dim), marginals)
+        columns = np.setdiff1d(np.arange(problem.dim), discrete)
         if not len(columns):
             return self._adapt()
         # Failures first; then draws from the prior, which know nothing of the modes that the pilot lost.
@@ -151,7 +157,7 @@ class ModeSearchStudy(SMCStudy):
                 self.extreme_failures is not None and finished.draws >= 200 and len(finished.columns) == problem.dim
             )
             return self.limited(replace(search, other_failures=self.extreme_failures), SEARCH_SHARE)
-        states = np.stack(finished.kept or [finished.v])  # Even a failure that is still hot points to its mode.
+        states = np.stack(finished.kept or [finished.v])  # Even a chain that has not converged points to its mode.
         self.pending_fit = self.pending_fit.joined(
             np.concatenate(states), states.mean(axis=0), len(finished.v), self.pilot.rng
         )
@@ -170,7 +176,7 @@ class ModeSearchStudy(SMCStudy):
         )
         if (
             search.converged_share >= 0.5
-            and search.new_mass_share > 0.15
+            and search.new_mass_share > MAX_NEW_MASS
             and len(search.columns) > FULL_RANK
             and not explained
         ):
@@ -180,7 +186,8 @@ class ModeSearchStudy(SMCStudy):
         found = [x for x in (search.gradients, search.normals) if x is not None]
         gradients = np.concatenate(found) if found else None
         self.pending_fit = replace(self.pending_fit, gradients=gradients, shifts=shifted_gaussians(search, marginals))
-        if explained or converged and search.new_mass_share <= 0.15 and len(other_failures) < 3:
+        saturated = converged and search.new_mass_share <= MAX_NEW_MASS
+        if explained or (saturated and len(other_failures) < MIN_MODE_SIZE):
             self.early_seeds = None if len(search.columns) == problem.dim else self.early_seeds
             return self._adapt()
         self.pending_fit, self.extreme_failures = replace(self.pending_fit, has_corners=True), other_failures

@@ -1,7 +1,8 @@
-"""Splitting with the directions of the known modes held near zero, so that it can only find others.
+"""Splitting with the directions of the known modes projected out, so that it can only find others.
 
-Hot draws seldom meet a mode that needs many things to go wrong at once. Splitting does, unless a simpler mode
-leads it away.
+The limit state is evaluated at u - H Hᵀ u, for an orthonormal basis H of the design points' normals. Scaled-sigma
+sampling seldom meets a mode that needs many things to go wrong at once. Splitting does, unless a simpler mode leads it
+away.
 """
 
 from dataclasses import dataclass, field
@@ -40,5 +41,5 @@ class ProjectedSplitting(Splitting):
 
     @property
     def failures(self) -> Array:
-        """Their held directions are as in the prior, so a few may not fail."""
+        """The failed particles. They are not projected, so a few may not fail as they stand."""
         return np.zeros((0, len(self.held))) if self.seeds is None else self.seeds.u[self.seeds.margin <= 0]

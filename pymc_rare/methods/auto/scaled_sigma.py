@@ -1,8 +1,8 @@
-"""Look for ways of failing without following the margin.
+"""Scaled-sigma sampling (Sun et al., 2015): look for ways of failing without following the margin.
 
-A mode whose margin is large until just before it fails is lost by every method that descends the margin. Under
-a much wider normal law, though, each mode fails often, in any dimension. Such hot failures then cool, by Markov
-chains that stay within failure, to typical points of their own modes. No chain is weighted or replaced.
+A mode whose margin is large until just before it fails is lost by every method that descends the margin. Under a normal
+law with the standard deviation s, though, a mode at the distance β has the probability Φ(-β / s), in any dimension.
+With s near β each one fails often. Here the failures only point to their modes, and give no estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -17,14 +17,14 @@ from pymc_rare.problem.target import Context, Target
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
-#: The hot standard deviation, as a share of the reliability index.
+#: The standard deviation s, as a share of the reliability index.
 SIGMA_PER_BETA = 0.8
 #: No column goes further out than where their tails on one side together hold this share of the probability.
 TRUNCATED_SHARE = 0.05
 
 
 def try_extreme_inputs(target: Target, v: Array) -> tuple[Array, str]:
-    """Tell which draws fail, or why that is not known.
+    """Tell which draws fail, or return a finding that says why that is not known.
 
     They are too unlikely to matter, so a simulator may refuse them. An error counts as a refusal only if it comes
     again, and an ordinary input causes none.
@@ -55,8 +55,8 @@ class ScaledSigmaSampling(Estimator):
     columns: Array
     probability: float  #: Of the event, roughly.
     whitening: Whitening | None = None
-    reductions: int = 0  #: How often the heat was lowered.
-    draws: int = 0  #: At the present heat.
+    reductions: int = 0  #: How often the standard deviation was lowered.
+    draws: int = 0  #: At the present one.
     failures: Array | None = None
     note: str = ""
 
@@ -67,7 +67,7 @@ class ScaledSigmaSampling(Estimator):
         target = Target(context, self.whitening, margin_only=True)
         beta, most = -special.ndtri(self.probability * np.array([1, TRUNCATED_SHARE / len(self.columns)]))
         size = min(self.size - self.draws if self.draws else max(10, self.size // 12), target.room)
-        # Discrete states start hotter still, at nearly even odds, and are the first to be eased.
+        # Discrete states start wider still, at nearly even odds, and are the first to be narrowed.
         discrete = np.isin(self.columns, context.problem.marginals.columns)
         sigma = 1 + (SIGMA_PER_BETA * beta - 1) / 2 ** max(self.reductions - int(discrete.any()), 0)
         sigma = sigma * np.where(discrete & (self.reductions == 0), 5, 1)

@@ -1,9 +1,9 @@
 """The default method: learn a proposal, and use it only if it passes every check.
 
-A short splitting run finds failures. Hot draws and a search from many starts find the other ways of failing, and
-trial batches refine a mixture fitted to all of them. A model with only discrete variables climbs a ``DiscreteAdaptation``
-instead. The chains then run importance sampling with the proposal fixed, or splitting if it could not be trusted.
-Nothing that informed the choice enters the estimate.
+A short splitting run finds failures, ``mode_search`` looks for the other ways of failing, and adaptive importance
+sampling refines a mixture fitted to all of them. For a model with only discrete variables, a search for cut sets takes
+the place of the first two. The chains then run importance sampling with the proposal fixed, or splitting if it was
+rejected. Nothing that informed the choice enters the estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from pymc_rare.smc.schedules import DEFAULT_P0, DEFAULT_TOL, AdaptiveSchedule
 from pymc_rare.smc.splitting import Splitting
 from pymc_rare.tags import saved
 
-#: Shares of the planned calls: the search for cut sets, and a whole ladder.
+#: Shares of the planned calls: the search for cut sets, and the adaptation that follows it.
 CUT_SHARE, DISCRETE_FIT_SHARE = 0.35, 0.45
 #: A chain with fewer particles than this may not reach failure.
 FEWEST_PARTICLES = 40
@@ -39,6 +39,8 @@ FEWEST_PARTICLES = 40
 @saved("auto_study")
 @dataclass(kw_only=True)
 class AutoStudy(ModeSearchStudy):
+    """The pilot ends with a ``proposal``, or with the ``rejection`` of one."""
+
     pilot_calls_per_particle: float = 0.0  #: What the splitting pilot took per particle.
     cuts: CutSetSearch | None = None
     rejection: str = ""  #: Why no proposal can be trusted.
@@ -66,16 +68,11 @@ class AutoStudy(ModeSearchStudy):
             self.rejection = "a fit to so many discrete variables, all of which add a little, would be mostly noise"
         elif isinstance(finished, CutSetSearch) and not finished.skipped:
             self.cuts, listed = finished, finished.unfound < 0.05
-            batch, forcing_components = (
-                self.share(TRIAL_SHARE, 300, 3000),
-                finished.forcing_components(problem.marginals),
-            )
-            similar_cut_sets = finished.similar_cut_sets(problem.marginals)
             adaptation = DiscreteAdaptation(
-                batch=batch,
+                batch=self.share(TRIAL_SHARE, 300, 3000),
                 rounds=2,
-                cuts=forcing_components,
-                similar_cut_sets=similar_cut_sets,
+                cuts=finished.forcing_components(problem.marginals),
+                similar_cut_sets=finished.similar_cut_sets(problem.marginals),
                 listed=listed,
                 cut_probability=finished.probability,
             )
@@ -128,11 +125,9 @@ class AutoStudy(ModeSearchStudy):
         self.rejection, self.reason = verdict.rejection, verdict.reason
         self.cut_set_error, self.lower_bound, self.early_seeds = verdict.cut_set_error, verdict.lower_bound, None
         if not verdict.rejection:
-            self.proposal, self.screen, self.cov2_per_draw = (
-                fit.proposal,
-                fit.screen,
-                verdict.cov2_per_draw + bool(fit.screen),
-            )
+            screening_term = 1.0 if fit.screen else 0.0  # Screened draws are not independent.
+            self.proposal, self.screen = fit.proposal, fit.screen
+            self.cov2_per_draw = verdict.cov2_per_draw + screening_term
 
     def first_size(self, problem: Problem) -> int:
         request, share = self.request, self.left / len(self.chains)
@@ -145,7 +140,10 @@ class AutoStudy(ModeSearchStudy):
             return 0
         affordable = int(share / max(self.pilot_calls_per_particle, 1.0))
         if affordable < FEWEST_PARTICLES:
-            self.reason = f"The splitting pilot, since too few calls were left and no proposal could be trusted: {self.rejection}."
+            self.reason = (
+                "The splitting pilot, since too few calls were left and no proposal could be trusted: "
+                f"{self.rejection}."
+            )
             self.chains[0].run = self.pilot_run
             return 0
         self.reason = f"Subset simulation, since no proposal could be trusted: {self.rejection}."
@@ -189,15 +187,16 @@ class AutoStudy(ModeSearchStudy):
             return replace(run, notes=(*run.notes, note))
         if run is None or self.proposal is None:
             return run
-        # Picks that are nearly certain are no independent draws, and do not earn the 1 / n that such draws subtract.
-        run = replace(run, cov2=run.cov2 + self.cut_set_error**2 + bool(self.screen) / run.size)
+        # The cov² of independent draws is 1 / ESS - 1 / n. Screened draws are not independent, so 1 / n is added back.
+        screening_term = 1 / run.size if self.screen else 0.0
+        run = replace(run, cov2=run.cov2 + self.cut_set_error**2 + screening_term)
         if self.pilot_run is None:
             return run
         notes = run.notes
         if run.interval[1] < self.pilot_run.interval[0] / 2 and self.pilot_run.inverse_ess < 0.25:
             notes += (
-                f"Importance sampling gives far less than the splitting pilot's {self.pilot_run.probability:.2g}, so it "
-                "may miss a way of failing. Compare with method='subset'.",
+                f"Importance sampling gives far less than the splitting pilot's {self.pilot_run.probability:.2g}, so "
+                "it may miss a way of failing. Compare with method='subset'.",
             )
         return replace(
             run,

@@ -17,10 +17,10 @@ from pymc_rare.smc.schedules import ideal_inefficiency
 
 #: A proposal needs this many effective failures in its trials.
 FEWEST_EFFECTIVE = 12
-#: The share of the pilot's early leaders that may lean towards no component. Corners give some that do not
-#: though no mode is missing, so more may if hot draws have looked for modes too.
+#: The share of the pilot's early seeds that may match no component. Corners give some that do not
+#: though no mode is missing, so more may if scaled-sigma sampling has looked for modes too.
 UNMATCHED, UNMATCHED_IF_SEARCHED = 0.03, 0.25
-#: After a ladder, splitting would have to start afresh with what is left, so it must look this much better.
+#: After a discrete adaptation, splitting must start afresh with what is left, so it must look this much better.
 RESTART_SLACK = 4
 
 
@@ -49,6 +49,7 @@ class ProposalValidation:
     searched_widely: bool
 
     def verdict(self, fit: AdaptiveImportanceSampling) -> Verdict:
+        """Reject a proposal whose trials collapsed, do no better than splitting, or miss what the pilot saw."""
         trials = [trial for trial in fit.trials[-2:] if trial.probability]
         if isinstance(fit, MixtureAdaptation) and fit.tentative and fit.proposal is None:
             return Verdict("the search for ways to fail was still finding new ones when its calls ran out")
@@ -113,12 +114,15 @@ class ProposalValidation:
         if too_flat_for_splitting:
             return np.inf
         splitting = np.sqrt(RESTART_SLACK * self._splitting(probability) / max(min(self.left, self.planned), 1))
-        return min(splitting, 0.7 * (self.target_cov or np.inf))  # More draws do not shrink the allowance.
+        return min(splitting, 0.7 * (self.target_cov or np.inf))  # More draws do not shrink this error.
 
     def _unmatched_share(self, fit: MixtureAdaptation) -> float:
-        """Particles that led early should already lean towards some component, more than half of the prior does."""
+        """Estimate the share of the pilot's early seeds that were heading for a mode which the proposal lacks.
+
+        Such a seed is as likely as a draw of the prior to have a proposal density under the prior draws' median.
+        """
         assert fit.proposal is not None
-        # A leader whose latent normal nears a rare state is still in the usual one, and so shows no leaning.
+        # A seed whose latent normal nears a rare state is still in the usual one, and so matches no component.
         if (
             self.early_seeds is None
             or fit.is_isotropic
@@ -127,6 +131,6 @@ class ProposalValidation:
             and len(self.problem.marginals)
         ):
             return 0.0
-        leaning, dim = replace(fit.proposal.parts[0], factors=None).log_ratio, self.problem.dim
-        middle = np.median(leaning(self.rng.standard_normal((min(500, block_size(dim)), dim))))
-        return 2 * float(np.mean(leaning(self.early_seeds) < middle))
+        log_ratio, dim = replace(fit.proposal.parts[0], factors=None).log_ratio, self.problem.dim
+        middle = np.median(log_ratio(self.rng.standard_normal((min(500, block_size(dim)), dim))))
+        return 2 * float(np.mean(log_ratio(self.early_seeds) < middle))

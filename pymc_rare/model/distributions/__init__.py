@@ -1,4 +1,4 @@
-"""Maps from a standard normal to each univariate distribution, accurate in both tails."""
+"""Maps from standard normals to each distribution, accurate in both tails."""
 
 from pymc_rare.model.distributions.continuous import CONTINUOUS
 from pymc_rare.model.distributions.discrete import COUNT, DISCRETE, TABLES

@@ -35,13 +35,13 @@ from pymc_rare.problem.marginals import CategoricalMarginals
 RARE = 0.02
 #: The most combinations of discrete parents over which one comparison is expanded.
 MOST_CASES = 32
-#: Up to this many branches are calibrated one by one; more share a calibration per comparison.
+#: Up to this many branches are scaled one by one; more share a scaling per comparison.
 MOST_GROUPS = 16
 
 
 @dataclass
 class Branch:
-    """One continuous comparison, and the stand-in for its calibrated score."""
+    """One continuous comparison, and the stand-in for its scaled score."""
 
     gap: Variable
     score: Variable

@@ -75,8 +75,8 @@ def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
 def portable_structure(outputs: Sequence[Variable]) -> Iterator[Any]:
     """Describe a graph in a way that another process with the same libraries repeats.
 
-    It names each Op by its class, ours included. Checkpoints compare it only under the same versions, so renaming one of
-    our public functions' Ops takes a new version of the package.
+    It names each Op by its class, ours included. Checkpoints compare it only under the same versions, so renaming
+    an Op that a user's graph holds takes a new version of the package.
     """
     *nodes, last = structure(outputs)
     for node, (_, inputs, made) in zip(toposort(outputs), nodes, strict=True):

@@ -29,8 +29,8 @@ CHUNK_NUMBERS = 2**16
 LOOP_CHUNK_NUMBERS = 2**22
 
 
-#: While set, this runs black boxes, perhaps elsewhere: ``spread(function, arguments)``.
-ROW_RUNNER: ContextVar[Function | None] = ContextVar("spread", default=None)
+#: While set, this runs black boxes, perhaps elsewhere: ``runner(function, arguments)``.
+ROW_RUNNER: ContextVar[Function | None] = ContextVar("row_runner", default=None)
 
 
 @dataclass
