@@ -97,7 +97,7 @@ class DesignPointSearch(Task):
         return replace(state, new_mass_share=new_mass_share, done=new_mass_share < SATURATED and self.batches > 0)
 
     def _searched(self, margin_gradients: Gradients, starts: Array, branch: Array | None, ordinary: int) -> Self:
-        """Iterate from these starts. The first ``ordinary`` are from ``starts``, and the rest from ``other_failures``."""
+        """Iterate. The first ``ordinary`` are from ``starts``, and the rest from ``other_failures``."""
         target, columns = margin_gradients.target, self.columns
         v, normals, last = (
             starts.copy(),
