@@ -68,7 +68,7 @@ def rapidity(path: Any, level: Any, times: Any = None) -> Variable:
 
 
 def resilience_ratio(capacity: Any, demand: Any, times: Any = None) -> Variable:
-    """Return the time integral of capacity over that of demand, by the trapezoidal rule: eq. 3 of the paper."""
+    """Return the time integral of capacity over that of demand (Paredes et al., 2022, eq. 3), by trapezoids."""
     capacity, times = _timed(capacity, times)
     steps = pt.diff(times)
     weights = pt.concatenate([steps, [0.0]]) + pt.concatenate([[0.0], steps])
@@ -78,6 +78,6 @@ def resilience_ratio(capacity: Any, demand: Any, times: Any = None) -> Variable:
 def unresilient(path: Any, level: Any, *, robustness_target: Any, rapidity_target: Any, times: Any = None) -> Variable:
     """Return the event that a path falls below one target, or is not back at ``level`` by the other.
 
-    This is the complement of eq. 2 of the paper: meeting a target exactly is no failure.
+    This is the complement of eq. 2 of Paredes et al. (2022): meeting a target exactly is no failure.
     """
     return (robustness(path) < robustness_target) | (rapidity(path, level, times) > rapidity_target)

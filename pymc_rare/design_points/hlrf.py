@@ -5,8 +5,9 @@ way to fail. Each step goes to the nearest point of the linearised limit state,
 
     u ← (α · u + g(u) / |∇g|) α,  where α = -∇g / |∇g|.
 
-Here it runs from many starts at once, and a start's steps are damped when they reverse direction. Later starts are
-those that the points found so far explain least, and the search goes on while they find more.
+Here it runs from many starts at once, and a start's steps are damped when they reverse direction. Later batches take
+the starts that lie least in the direction of any known design point, and the search ends when they add little
+probability. The damping and the choice of starts are this project's own.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +37,7 @@ class DesignPointSearch(Task):
 
     columns: Array
     starts: Array
-    other_failures: Array | None = None  #: These may belong to other modes, and are started from first.
+    other_failures: Array | None = None  #: Failures that may belong to other modes: preferred later starts.
     whitening: Whitening | None = None
     tolerance: float  #: A step shorter than this has converged.
     iterations: int
@@ -45,12 +46,12 @@ class DesignPointSearch(Task):
     points: Array | None = None  #: Whole particles, since discrete columns keep the states of their starts.
     normals: Array | None = None  #: Unit vectors into the failure domain.
     log_mass: Array | None = None  #: The log of the first-order probability at each point.
-    gradients: Array | None = None  #: At the first starts.
-    units: Array | float = 1.0  #: Of the branches.
+    gradients: Array | None = None  #: The unit normals α at the first batch's starts.
+    units: Array | float = 1.0  #: The typical size of each branch's gap.
     batches: int = 0
     converged_share: float = 0.0  #: The share of the last batch's starts from which the search converged.
     typical_margin: float = np.nan  #: The margin's usual size.
-    new_mass_share: float = 1.0  #: The share of the probability that the last batch added, far from all earlier points.
+    new_mass_share: float = 1.0  #: The last batch's new share of the probability, or the estimated missing one.
 
     def status(self) -> tuple[str, float]:
         return "design points", np.nan
@@ -76,8 +77,8 @@ class DesignPointSearch(Task):
                 replace(state, other_failures=other_failures[first:]),
             )
         if branches is not None and branches.alternatives:
-            # Follow the branch that leads once units are removed. Any may be far behind at every start and still
-            # be the likeliest to fail, so if they are few, each first gets starts of its own.
+            # Each start follows the branch whose scaled gap is least. A branch may be least at no start and still be
+            # the likeliest to fail, so if branches are few, the first batch gives each some starts of its own.
             branch = (target.gaps(starts) / self.units).argmin(axis=1)
             if not self.batches and len(branches.group) <= 16:
                 each = np.tile(np.arange(len(branches.group)), 2)[: affordable - count]
@@ -89,15 +90,19 @@ class DesignPointSearch(Task):
             return replace(state, new_mass_share=0.0, done=self.batches > 0)
         far = _nearest(state.points[known:, self.columns], state.points[:known, self.columns]) > 2
         shares = np.exp(state.log_mass - log_sum(state.log_mass[None]))
-        # How much the new points add, and how often a start still finds one that matters as the usual one does.
+        # New points per converged start, each counted in full only if it is as likely as a typical known point.
         rate = np.minimum(1, shares[known:][far] / (shares @ shares)).sum() / (count * state.converged_share)
-        # Many lesser ones can hold much too. By capture and recapture, about this much is in those not found.
+        # Many minor points can matter together. Estimate the share in those not yet found by capture-recapture.
         added, met = shares[known:][far].sum(), max(len(starts) * state.converged_share - far.sum(), 0) + 1
         new_mass_share = float(max(added, min(max(rate, added * len(shares) / met), 1)))
         return replace(state, new_mass_share=new_mass_share, done=new_mass_share < SATURATED and self.batches > 0)
 
     def _searched(self, margin_gradients: Gradients, starts: Array, branch: Array | None, ordinary: int) -> Self:
-        """Iterate. The first ``ordinary`` are from ``starts``, and the rest from ``other_failures``."""
+        """Run HL-RF from each start, and add the design points found.
+
+        The first ``ordinary`` starts are from ``self.starts``. The rest are from ``other_failures``, or are extra
+        starts for single branches.
+        """
         target, columns = margin_gradients.target, self.columns
         v, normals, last = (
             starts.copy(),
@@ -115,8 +120,9 @@ class DesignPointSearch(Task):
             value, slope = margin_gradients(v[moving], None if branch is None else branch[moving])
             with np.errstate(all="ignore"):
                 if branch is None:
-                    # Far beyond a margin that falls exponentially, Newton's step on its logarithm is the long one.
-                    # A start from other_failures must not overshoot: on the safe side another mode may lead.
+                    # Deep in the failure domain of a margin that falls exponentially, take Newton's step on its
+                    # logarithm, which is longer. Not for starts from other_failures: an overshoot could carry them to
+                    # another mode.
                     beyond = (value < -self.typical_margin) & (moving < ordinary)
                     value = np.where(
                         beyond, (value - self.typical_margin) * np.log1p(-value / self.typical_margin), value
@@ -170,9 +176,10 @@ class DesignPointSearch(Task):
 
 
 def log_rare_states(marginals: CategoricalMarginals, points: Array) -> Array:
-    """Return the log chance of each discrete state that a start cannot have had by luck, and else 0.
+    """Return the log prior probability of each discrete state of the points that is too rare to be chance, else 0.
 
-    That is one that is rare, or any unusual one if together they are far too many.
+    Such a state is taken to be part of the failure mode. It is either very rare itself, or one of far more unlikely
+    states than a draw of the prior would have.
     """
     with np.errstate(divide="ignore"):
         surprise = np.where(

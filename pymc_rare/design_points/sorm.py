@@ -4,6 +4,9 @@ The limit state is replaced by the paraboloid that has its principal curvatures 
 
     p = Φ(-β) ∏ (1 + κᵢ φ(β) / Φ(-β))^(-1/2).
 
+A curvature is positive where the surface bends away from the origin, which lowers p. If any factor in the product
+is 0.05 or less before its power is taken, the first-order result is kept, with a warning.
+
 The result is given as the corrected index -Φ⁻¹(p), so that several design points combine as they do in FORM.
 """
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pymc_rare.tags import saved
 
 DEFAULT_DRAWS, DEFAULT_CHAINS = 2000, 2
-#: Without ``max_calls``, a task may make this many calls per particle, counting at least as many particles.
+#: Without ``max_calls``, a task may make DEFAULT_EFFORT × max(particles, DEFAULT_EFFORT) calls.
 DEFAULT_EFFORT = 500
 #: Without ``max_calls``, ``target_cov`` may take this many calls in all.
 DEFAULT_TOTAL = 100_000_000

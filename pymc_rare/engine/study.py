@@ -76,7 +76,7 @@ class Study:
     moves_particles = False
     #: Whether a chain without failures is only a small sample, and no sign of trouble.
     independent_chains = False
-    #: What the log weight of a returned draw is the logarithm of, if it is a statistic to report.
+    #: If set, the name under which the result reports exp(log_weight) of each draw.
     statistic = ""
 
     def main_task(self, problem: Problem, size: int) -> Estimator:

@@ -1,4 +1,7 @@
-"""The exceedance curve P(margin <= t), from every particle that a method has weighed."""
+"""The exceedance curve P(margin <= t): the summed weights of all particles whose margin is at most t.
+
+Its error at each t comes from lineages, as in ``uncertainty.py``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -69,7 +72,7 @@ class ExceedanceCurve:
 
     @staticmethod
     def spliced(near: "ExceedanceCurve | None", far: "ExceedanceCurve | None") -> "ExceedanceCurve | None":
-        """Follow an importance-sampling curve up from 0 while many draws support it, and then a pilot's."""
+        """Join an importance-sampling curve ``near``, up from 0 until its cov exceeds 0.1, to a pilot's ``far``."""
         if near is None or far is None:
             return near
         weak = near.threshold[(near.threshold > 0) & (near.cov2 > 0.1**2)]
@@ -97,7 +100,7 @@ class ExceedanceCurve:
 
 
 def _levels(total: Array) -> Array:
-    """Spread probabilities over the range of a running total: evenly on the log scale, and in its body."""
+    """Return the probabilities at which to tabulate a curve: log-spaced over its range, and more near its top."""
     first = total[np.argmax(total > 0)] or 1.0
     last = total[-1] or 1.0
     count = int(min(MOST_POINTS - 10, 2 + POINTS_PER_DECADE * (np.log10(last) - np.log10(first))))

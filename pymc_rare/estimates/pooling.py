@@ -2,6 +2,8 @@
 
 With weights wᵢ in proportion to the runs' planned sizes, p = Σ wᵢ pᵢ. Run i then holds the share sᵢ = wᵢ pᵢ / p,
 and cov² = Σ sᵢ² covᵢ². Weights that depended on what a run found, such as inverse variances, would bias p low.
+
+If every run is a plain mean over independent roots, cov² is instead computed from all the roots together.
 """
 
 from collections.abc import Sequence

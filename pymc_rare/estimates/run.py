@@ -50,9 +50,9 @@ class Run:
     probability: float
     cov2: float  #: The squared coefficient of variation.
     inverse_ess: float  #: One over the effective number of lineages.
-    bound: float  #: What the probability is probably below, if no failure was reached.
+    bound: float  #: An upper confidence limit of the probability, used if no failure was reached.
     size: float  #: The effort that was planned, by which runs are weighted.
-    roots: int = 0  #: How many labels its lineages use.
+    roots: int = 0  #: The number of root labels in use, by which pooling offsets the next run's.
     independent: bool = False  #: Whether the estimate is a plain mean over ``size`` independent roots.
     binomial: bool = False  #: Whether, further, each root counts 0 or 1.
     stop: str = ""  #: Why it ended early, if it did.

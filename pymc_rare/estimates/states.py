@@ -17,9 +17,10 @@ def most_rows(width: int) -> int:
 
 
 def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Array]:
-    """Pick about ``count`` rows, with new weights, so that every decade of the exceedance curve keeps as many.
+    """Pick about ``count`` rows, with new weights, spread evenly over the decades of the exceedance curve.
 
-    A row is kept in proportion to its weight over P(margin <= its margin), and its weight is divided by that chance.
+    A row is kept with a chance in proportion to its weight over P(margin <= max(its margin, 0)), and its weight is
+    divided by that chance.
     """
     order = np.argsort(margin, kind="stable")
     order = order[weight[order] > 0]
@@ -36,7 +37,7 @@ def representatives(margin: Array, weight: Array, count: int) -> tuple[Array, Ar
 @saved("weighted_states")
 @dataclass(frozen=True)
 class WeightedStates:
-    """States with their margins, weighted so that they stand for the model before failure."""
+    """States with their margins, weighted so that they represent the model not conditioned on failure."""
 
     states: Array  #: A column per discrete column of the problem.
     margin: Array

@@ -1,12 +1,13 @@
-"""Error bars from lineages (Chan and Lai, 2013; Paredes et al., 2022).
+"""Error bars from lineages (Chan and Lai, 2013; Paredes et al., 2022, eq. 10).
 
-An estimate is a sum over independent roots, each with its lineage of descendants. If root r contributes the share
-cᵣ of it, and held the share bᵣ of the starting population, then
+An estimate is a sum over independent roots, each with its lineage of descendants. If root r contributes the share cᵣ of
+the estimate, and held the share bᵣ of the starting population, then
 
-    cov² ≈ Σ (cᵣ - bᵣ)²,
+    cov² ≈ Σ (cᵣ - bᵣ)² / (1 - Σ bᵣ²),
 
-which includes all dependence within and between levels. With N equal roots that is Σc² - 1/N. The effective sample
-size (ESS) of the lineages is 1 / Σc², and the interval is Student's on the log scale, with ESS - 1 degrees of freedom.
+which includes the dependence within and between levels. With N equal roots that is (N Σc² - 1) / (N - 1). The effective
+sample size (ESS) of the lineages is 1 / Σc², and the interval is Student's on the log scale, with ESS - 1 degrees of
+freedom.
 """
 
 import numpy as np
@@ -37,7 +38,7 @@ def log_interval(probability: Array | float, cov2: Array | float, inverse_ess: A
     """Return the two ends of the interval: p exp(∓ t cov), for Student's quantile t."""
     lineages = 1 / np.maximum(inverse_ess, 1e-300)
     width = special.stdtrit(np.maximum(lineages - 1, 1), 1 - _TAIL) * np.sqrt(cov2)
-    # A sample in which every particle fails shows no variance, but proves no certainty.
+    # If every particle fails, the sample variance is 0. Use the binomial lower limit then.
     lower = np.where(width > 0, np.exp(-width), _TAIL ** (1 / lineages))
     return np.array([probability * lower, np.minimum(probability * np.exp(np.minimum(width, 700)), 1.0)])
 

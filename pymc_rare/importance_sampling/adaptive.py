@@ -15,7 +15,9 @@ from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.importance_sampling.screening import Screen
 from pymc_rare.tags import saved
 
-#: The least share of each kind of part.
+#: The least share of each kind of part: the fit to the failures ("fitted"), a widened fit ("wide"), a much wider one
+#: ("broad"), the known cut sets ("cuts"), cut sets like them ("similar"), and the wide parts of earlier levels
+#: ("earlier"). The rest are for continuous columns.
 FLOORS = {
     "fitted": 0.15,
     "wide": 0.12,
@@ -33,7 +35,7 @@ MOST_COMPONENTS = 16
 @saved("trial")
 @dataclass(frozen=True)
 class Trial:
-    """What a fresh batch showed of a proposal."""
+    """The estimate and efficiency of a proposal, measured on one fresh batch."""
 
     probability: float
     cov2_per_draw: float  #: The estimate's cov², had it only one draw.

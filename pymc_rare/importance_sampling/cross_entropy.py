@@ -2,10 +2,12 @@
 
 Each level draws from the last proposal q, and fits the next one to the draws, weighted by
 
-    Φ(-margin / width) φ(u) / q(u).
+    Φ(-max(g(u), 0) / width) w(u) φ(u) / q(u).
 
-The width falls from level to level, so that Φ(-margin / width) tends to the indicator of failure. Without a prior,
-a state that no draw happened to have gets probability 0 for good, and the estimate is too low: the zero-count problem.
+Here w is the data's weight, and g is the score, or the margin if the proposal has discrete columns. The width falls
+from level to level, so that the first factor tends to a multiple of the indicator of failure. The Bayesian forms put a
+Dirichlet prior on each discrete variable's probabilities. Without it, a state that no draw happened to have gets
+probability 0 for good, and the estimate is too low: the zero-count problem.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,7 +28,8 @@ from pymc_rare.smc.tempering import Tempering
 from pymc_rare.tags import saved
 
 MOST_LEVELS, MOST_BIC_COMPONENTS = 50, 10
-#: The share of a continuous proposal that has at least the prior's spread, which bounds the weights' variance.
+#: The share of a continuous proposal that is widened to at least the prior's spread in the fitted subspace, which
+#: guards against large weights.
 DEFENCE = 0.1
 
 
@@ -68,7 +71,7 @@ class CrossEntropyIteration(Task):
         gap, possible = np.clip(drawn.score, 0, 1e300), np.isfinite(drawn.log_weight)
         before = np.where(possible, special.log_ndtr(-gap / self.width), -np.inf)
         failed = (gap == 0) & possible
-        # As in the thesis, the width follows from the smooth indicators alone, without the importance weights.
+        # As in Chan (2024, eq. 5.23), the width follows from the smooth indicators alone, without importance weights.
         done = failed.any() and _cov(np.where(failed, -np.maximum(before, -1e300), -np.inf)) <= self.delta
         width = 0.0 if done else self._next_width(gap[possible], before[possible])
         smooth = np.where(failed, 0, -np.inf) if done else special.log_ndtr(-gap / width)
@@ -103,9 +106,9 @@ class CrossEntropyIteration(Task):
         base, effective = marginals.probabilities, sample.weight.sum()
 
         def fit(count: int) -> tuple[float, Components]:
-            """Return the weighted maximum a posteriori mixture, after its information criterion."""
+            """Return the BIC of the weighted maximum a posteriori mixture, and that mixture."""
             states = (base > 0).sum(axis=1, keepdims=True)
-            # The thesis's choices, lowered where many columns would fill every draw with rare states.
+            # The prior counts of Chan (2024), lowered where many columns would fill every draw with rare states.
             usual = self.size * np.minimum(0.01 if self.components == 1 else 0.1 / states, 3 / max(len(marginals), 1))
             extra = (usual if self.prior is None else self.prior) / count * effective / self.size * (base > 0)
 
@@ -117,7 +120,7 @@ class CrossEntropyIteration(Task):
                 for _ in range(2 if count > 1 and len(marginals) else 1)
             ]
             found, likelihood = max(tries, key=lambda pair: pair[1])
-            # PMFs are penalised as in the thesis, for which the weights sum to the number of draws.
+            # PMFs are penalised as in Chan (2024), where the weights sum to the number of draws.
             scale = self.size / effective if len(marginals) else 1.0
             return len(found.weights) * sample.parameters() * np.log(
                 scale * effective + 1

@@ -1,13 +1,14 @@
 """Adaptive importance sampling for a model whose variables are all discrete, with fixed probabilities.
 
-Splitting serves these badly: a chain seldom moves from one cut set to another, so modes are lost. As in the improved
-cross-entropy method (Chan, 2024, chapters 5 and 6), each level instead fits a mixture to
+Splitting serves such models badly: a Markov chain seldom moves from one cut set to another, so failure modes are lost.
+Here each level instead fits a mixture to
 
     P(x) exp(-max(margin(x), 0) / width),
 
-with the least width that leaves enough effective draws, until the width is 0. Unlike there, the fit uses the draws of
-all levels, so near misses keep informing it. Earlier levels stay in the proposal as its defence, and so do the cut
-sets that are known.
+with the least width that leaves enough effective draws, until the width is 0. This is the project's own variant of the
+improved cross-entropy method (Chan, 2024, chapters 5 and 6), which smooths with Φ(-margin / width) and fits to one
+level's draws. Here the fit uses the draws of all levels. Widened fits of earlier levels, and the known cut sets, stay
+in the proposal as defensive parts.
 """
 
 from dataclasses import dataclass, field, replace
@@ -36,22 +37,25 @@ from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
 
-#: A fit rests on at least this many effective draws for each in a batch, and a component on this many draws.
+#: A fit needs an effective sample size of ELITE_SHARE × the batch, and gets a component per PER_COMPONENT of that.
 ELITE_SHARE, PER_COMPONENT = 0.2, 16
-#: How far the wide part leans from each mode towards the mean of all, and what flattening it may cost, in nats.
+#: The wide part moves each component's PMFs the share BLUR of the way to the one-component fit. It then flattens them,
+#: by a power that would move the prior by a Kullback-Leibler divergence of at most DEFENCE.
 BLUR, DEFENCE = 0.6, 1.2
+#: How many earlier levels' wide parts stay in the proposal.
 EARLIER = 3
 #: A surrogate needs this many levels, and this many distinct margins on them.
 FIRST_SCREENED, GRADED = 2, 20
 
 
 def _flattened(pmfs: Array, power: float) -> Array:
+    """Raise PMFs to a power and normalise them. A power below 1 makes rare states likelier."""
     pmfs = pmfs**power
     return pmfs / pmfs.sum(axis=-1, keepdims=True)
 
 
 def _flattening(base: Array) -> float:
-    """Return the power that makes rare states as much likelier as the number of columns allows."""
+    """Return the lowest power, from 0.6, that flattens the prior's PMFs by a divergence of less than ``DEFENCE``."""
     powers = np.linspace(0.6, 1, 21)
     return next(power for power in powers if special.rel_entr(base, _flattened(base, power)).sum() < DEFENCE)
 
@@ -74,12 +78,12 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
     listed: bool = False  #: Whether the cut sets are nearly all there are, so that no levels are needed.
     states: Array | None = None
     margin: Array = field(default_factory=lambda: np.zeros(0))
-    log_proposal: Array = field(default_factory=lambda: np.zeros(0))  #: The log density of all batches together.
+    log_proposal: Array = field(default_factory=lambda: np.zeros(0))  #: Per draw, log Σ Nₜ qₜ / P over batches t.
     earlier: tuple[Components, ...] = ()  #: The wide parts of earlier levels.
     width: float = np.inf
-    flat_levels: int = 0  #: Levels on which the margin offered nothing to follow.
+    flat_levels: int = 0  #: How many levels had a median margin equal to the first level's largest.
     screens: dict[str, Screen] = field(default_factory=dict)  #: By level.
-    cut_probability: float = np.inf  #: The sum over the known cut sets.
+    cut_probability: float = np.inf  #: The summed probability of the known cut sets.
 
     def status(self) -> tuple[str, float]:
         return f"level {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
@@ -166,7 +170,7 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
 
     def mixed(self, parts: dict[str, Components]) -> Mixture:
         """Weigh the parts by their latest shares."""
-        # Until trials say otherwise: the latest fit and its wide twin, and little else.
+        # The default shares, used until a trial has optimised them.
         usual = {
             "fitted": 0.4,
             "wide": 0.4,

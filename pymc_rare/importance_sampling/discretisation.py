@@ -1,8 +1,9 @@
 """Turn continuous columns into states, for events such as "any three of these are too large".
 
-Gaussians fit such corners badly, and need a component for each. Cut at its threshold, each column is just another
-part that works or fails, and a few products of PMFs cover all the corners at once. The threshold t of a column
-maximises the binomial likelihood ratio of the share of failures beyond t against the prior's, Φ(-t).
+Gaussians fit such events badly, and need a component for each combination. Cut at a threshold, a column is a binary
+variable, and a few products of PMFs cover all the combinations at once. The threshold t of a column
+maximises the binomial likelihood ratio of the share of failures beyond t against the prior's, Φ(-t). Lower tails are
+treated alike. The method is this project's own.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_rare.problem.marginals import CategoricalMarginals
 
 #: Thresholds are sought on this grid, and need this log likelihood ratio in their favour.
 GRID, EVIDENCE = np.arange(0, 10, 0.02), 5
-#: If this many columns have a threshold, the others may have one like theirs that no particle has shown.
+#: If this many columns have a threshold above 1, columns that have none get the median of those thresholds.
 ALIKE = 5
 
 

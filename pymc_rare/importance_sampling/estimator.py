@@ -52,7 +52,7 @@ def draw_proposal(target: Target, proposal: Mixture, screen: Screen | None, size
 @saved("importance_sampling")
 @dataclass(frozen=True, kw_only=True)
 class ImportanceSampling(Estimator):
-    """One block of importance sampling. Given its proposal it is unbiased; with data it is a ratio of two such."""
+    """One block of importance sampling. Without data it is unbiased; with data, a ratio of unbiased estimates."""
 
     proposal: Mixture
     whitening: Whitening | None = None

@@ -57,7 +57,7 @@ def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | 
         basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim / ess)) ** 2)
         # A short chain's mean is little better than one draw, so these serve only for modes that the weights lost.
         basis = _extended(basis, centres, 1.3 * (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
-    # Columns that stand out alone are kept alone: in many dimensions the rest of the mean is mostly noise.
+    # In many dimensions most of the remaining mean is noise. If it is weak, keep only its significant entries.
     rest = mean - basis @ (basis.T @ mean)
     if rest @ rest < 3 * dim * noise:
         rest = (
@@ -78,7 +78,7 @@ class WeightedSample:
     columns: Array
     basis: Array | None
     z: Array  #: The coordinates within the subspace.
-    rest: float  #: The standard deviation outside it.
+    rest: float  #: The standard deviation outside the subspace.
     marginals: CategoricalMarginals
     indicators: sparse.csr_array
 

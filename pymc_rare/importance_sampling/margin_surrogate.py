@@ -4,7 +4,7 @@
 
 Each sum is one way of failing. The value of a linear program, such as a flow or a load shed, has this form in its
 capacities. It is fitted by L-BFGS, with a pseudo-Huber loss and smoothed lasso penalties. The surrogate only ranks
-candidates, so its errors cost variance and never bias.
+candidates, so its errors cost variance and never bias. The surrogate is this project's own.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,8 @@ PIECES = 16
 SOFTNESS, ROBUST = 0.4, 0.2
 #: The absolute penalties on an effect that the pieces share, and on a piece's departure from it.
 SHARED, DEPARTURE = 0.12, 0.03
-#: The extra weight of the failures, in all. It goes to the heavy ones, which are the costliest to miss.
+#: The failures' total extra weight in the loss, as a share of the sample. Most goes to those with large importance
+#: weights, which are the costliest to miss.
 EMPHASIS = 0.3
 
 

@@ -90,7 +90,7 @@ class Components:
         return log_sum(terms) + outside
 
     def widened(self, factor: float) -> "Components":
-        """Raise every variance to at least 1, so that the weights have all their moments, then multiply by a factor."""
+        """Raise every variance within the subspace to at least 1, then multiply the covariances by ``factor``."""
         if self.factors is None:
             return self
         values, vectors = np.linalg.eigh(self.factors @ self.factors.mT)
@@ -151,7 +151,7 @@ class Mixture:
         return log_sum(self.part_log_ratios(u) + np.log(self.shares))
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
-        """Draw each component as nearly in proportion as chance allows, which can only lower the variance."""
+        """Draw from the mixture, allotting draws to components by systematic resampling to reduce the variance."""
         u = rng.standard_normal((count, dim))
         ends = np.searchsorted(resample(self.shares, count, rng), np.arange(len(self.parts) + 1))
         for part, first, last in zip(self.parts, ends, ends[1:], strict=False):

@@ -14,9 +14,9 @@ MOST_INFLATED = 2000
 def shrunk_pmfs(counts: Array, base: Array) -> Array:
     """Turn counts of states into PMFs, shrunk towards the prior's, ``base``.
 
-    The counts get the weight 1 - d / G, where G is their likelihood-ratio statistic against the prior and d about what
-    chance gives: a positive-part James-Stein rule. In hundreds of columns, fitting the noise of each would collapse the
-    importance weights.
+    The observed frequencies get the weight 1 - d / G, clipped to [0, 0.95], as in a positive-part James-Stein rule.
+    G is their likelihood-ratio statistic against the prior, and d about what chance gives. In hundreds of columns,
+    fitting the noise of each would collapse the importance weights.
     """
     mass = np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
     seen = counts / mass
@@ -24,7 +24,7 @@ def shrunk_pmfs(counts: Array, base: Array) -> Array:
         evidence = 2 * np.where(seen > 0, counts * np.log(seen / base), 0).sum(axis=2, keepdims=True)
     noise = (base > 0).sum(axis=1, keepdims=True) - 1 + np.log(len(base)) / 2
     own_weight = np.clip(1 - noise / np.maximum(evidence, 1e-9), 0, 0.95)
-    # No state becomes rarer than it is in the prior, or than 1 in 20.
+    # Before normalising, each state keeps at least the smaller of its prior probability and 1 in 20.
     pmfs = np.maximum(own_weight * seen + (1 - own_weight) * base, np.minimum(base, 0.05))
     return pmfs / pmfs.sum(axis=2, keepdims=True)
 

@@ -3,6 +3,10 @@
 A candidate matters if its weight is large and a surrogate ranks it near failure. Each is picked with a known
 chance, by which its weight is divided (Horvitz and Thompson, 1952), so the estimate is unbiased whatever the
 surrogate says. Some are picked blindly, which bounds what a wrong surrogate can cost.
+
+The chance is in proportion to ``BLIND`` + c × importance weight × interest, up to a cap, where c makes its mean 1. The
+*interest* of a candidate is 1 if the surrogate ranks it among those nearest failure, and falls with its rank. This rule
+is the project's own.
 """
 
 from dataclasses import dataclass
@@ -20,12 +24,13 @@ from pymc_rare.tags import saved
 
 #: The share of the calls that ignore the surrogate. The weights' second moment grows by at most its inverse.
 BLIND = 0.3
-#: Interest is full in the top ranks, which hold this many times the surrogate's own failure probability, and then
-#: falls as this power of the probability of ranking as high.
+#: Interest is min(1, (FULL_INTEREST × p / P)^INTEREST_DECAY). Here P is the prior probability of a surrogate margin as
+#: low as the candidate's, and p the surrogate's own failure probability.
 FULL_INTEREST, INTEREST_DECAY = 3, 1.5
 
 
 def _per_call(marginals: CategoricalMarginals) -> int:
+    """Return how many candidates to draw for each one that is evaluated."""
     return int(np.clip(60_000 // len(marginals), 4, 30))
 
 
@@ -39,7 +44,7 @@ def _candidates(
 
 
 def _gain(log_need: Array, marginals: CategoricalMarginals) -> Array:
-    """Return how much likelier a candidate is to be picked than the average one. Few can be picked twice."""
+    """Return a candidate's chance of being picked over the average one's, capped so that few are picked twice."""
     return BLIND + np.exp(np.minimum(log_need, np.log(0.9 * _per_call(marginals))))
 
 
@@ -74,7 +79,7 @@ class Screen:
         return _gain(np.interp(margin, self.margins, self.log_interest) - log_ratio, marginals)
 
     def log_ratio(self, indicators: sparse.csr_array, unscreened: Array, marginals: CategoricalMarginals) -> Array:
-        """Turn the mixture's log density into that of the picks. It is normalised only nearly, so it serves fits."""
+        """Turn the mixture's log density into that of the picks: only nearly normalised, so for fitting alone."""
         return unscreened + np.log(self._gain(self.surrogate(indicators), unscreened, marginals))
 
     def draw(

@@ -17,7 +17,7 @@ from pymc_rare.problem.whitening import Whitening
 
 #: Columns are whitened by the seeds only if there are this many seeds for each.
 SEEDS_PER_COLUMN = 10
-#: The acceptance rate to aim at then: around a fitted law, long steps pay even though more are rejected.
+#: The target acceptance rate after such whitening, where long steps pay even though more are rejected.
 WHITENED_ACCEPTANCE = 0.3
 
 
@@ -27,7 +27,7 @@ class Kernel(ABC):
 
     @property
     def on_states(self) -> bool:
-        """Whether it moves between discrete states, and so cannot follow a score that varies within one."""
+        """Whether the kernel moves between discrete states, and so cannot follow a score that varies within one."""
         return False
 
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
@@ -77,8 +77,8 @@ class StepSizeKernel(Kernel):
         assert before is not None
         z = before.standardised(seeds.u)
         change = Whitening.fit(columns, z, np.full(len(z), 1 / len(z)), len(z) / 4)
-        # A fit to the very particles that it moves is too narrow, and biases the estimate unless it is widened.
-        # Keeping a little of the old shape stops a few relatives from collapsing a direction for good.
+        # A covariance fitted to the particles that it will move is too narrow and biases the estimate, so widen it.
+        # Adding a little of the old covariance stops a few related seeds from collapsing a direction for good.
         covariance = (1 + 0.6 / np.sqrt(len(columns))) * change.factor @ change.factor.T
         factor = np.linalg.cholesky(covariance + 0.1 * np.eye(len(columns)))
         return Whitening(columns, before.mean + before.factor @ change.mean, before.factor @ factor)

@@ -3,6 +3,8 @@
 After Botev and Kroese (2012), Paredes et al. (2022, algorithm 1) and Chan (2024, section 7.3.5). A pilot settles
 the thresholds, the splitting factors sₖ and the kernel of every level. With those frozen, each of N roots grows its own
 tree, and p = failures / (N ∏ sₖ) is a mean over independent roots.
+
+With data the roots come from tempering, so they are not independent and the estimate is only consistent.
 """
 
 from collections.abc import Sequence

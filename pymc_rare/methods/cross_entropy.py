@@ -74,7 +74,7 @@ class CrossEntropyStudy(SMCStudy):
 
     def estimate(self) -> Run | None:
         run = super().estimate()
-        # Weighted draws that miss prove nothing, but each first level is a crude sample.
+        # Importance sampling without failures gives no upper bound, but each chain's first level is a crude sample.
         first = [task.levels[0] for task in self.iterations if task.levels and task.tempering is None]
         hits = sum(round(level.conditional_probability * level.particles) for level in first)
         return run and replace(run, bound=binomial_interval(hits, sum(level.particles for level in first))[1])
@@ -96,9 +96,11 @@ class CrossEntropy(Method):
     prior
         The count added to every state of every discrete variable, shared among the components, where a level's
         weights sum to ``draws``. 0 gives plain iCE, which is biased on discrete models. By default it is 1% of
-        ``draws`` for one component, and otherwise 10% of ``draws`` over the number of states.
+        ``draws`` for one component, and otherwise 10% of ``draws`` over the number of states. Either default
+        is capped at 3 × ``draws`` over the number of discrete variables.
     delta
-        The coefficient of variation that a level's weights aim at, and at which the levels stop.
+        The target coefficient of variation of the ratio between successive smoothed indicators of failure. The
+        levels stop once the exact indicator meets it.
     """
 
     components: int | None = None

@@ -1,8 +1,8 @@
 """The Gamma Bernoulli approximation scheme (Huber, 2017): a relative error of at most ε with probability 1 - δ.
 
 Draw until k have failed, and give each draw an exponential waiting time. The total time R is then gamma with
-shape k and rate p, whatever p is, so (k - 1) / R has a relative error of known law. Batches leave that law
-alone, since draws after the k-th failure do not count. Chains share out k, and their times add up.
+shape k and rate p, whatever p is, so (k - 1) / R has a relative error of known law. Drawing in batches
+changes nothing, since draws after the k-th failure are ignored. Chains divide k among them, and their times are added.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,8 @@
 """The interacting particle integration method (Paredes et al., 2022, algorithm 2).
 
-This is adaptive splitting with a whole splitting factor s. The best 1 / s of each level make s new states each, and
-are not counted again themselves. After K levels, p = s⁻ᴷ × the share of the last level that fails.
+This is adaptive splitting with an integer splitting factor s. The best 1 / s of each level make s new states each,
+and are not counted again themselves. After K such splits, p = s⁻ᴷ × the share of the last level that fails. Where
+scores tie, the shares that actually passed take the place of 1 / s.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Crude Monte Carlo: p = failures / draws, with cov² = (1 - p) / (p × draws). It is splitting with a single level."""
+"""Crude Monte Carlo, run as splitting with a single level.
+
+From N draws, p = failures / N, and cov² = (1 - p) / (p (N - 1)).
+"""
 
 from dataclasses import dataclass
 

@@ -82,7 +82,7 @@ class RandomisedPointSets(Estimator):
         particles = target.evaluate(u, np.repeat(np.arange(count), points))
         run = weighted_estimate(context.problem, particles, None, context.ledger.calls - first_call, roots=count)
         if 0 < run.probability < 1:
-            # Counts are whole, so equal ones do not show that the error is smaller than their rounding.
+            # Failure counts are integers and may be equal by chance, so allow each set the rounding variance 1 / 12.
             run = replace(run, cov2=max(run.cov2, count / 12 / (run.probability * len(u)) ** 2))
         return replace(self, run=replace(run, binomial=run.probability in (0, 1)), done=True)
 

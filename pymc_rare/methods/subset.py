@@ -1,7 +1,8 @@
 """Subset simulation with adaptive effort (Au and Beck, 2001; Chan, 2024, chapter 4).
 
 This is splitting whose thresholds let a share p₀ of each level pass. After K such levels, p = p₀ᴷ × the share of
-the last level that fails.
+the last level that fails. Where scores tie, the shares that actually passed take the place of p₀, and a level grows
+until enough particles pass.
 """
 
 from dataclasses import dataclass

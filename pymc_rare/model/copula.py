@@ -1,4 +1,13 @@
-"""Correlated inputs with given marginals: the Nataf model."""
+"""Correlated inputs with given marginals: the Nataf model (Liu and Der Kiureghian, 1986).
+
+Each variable is xᵢ = Fᵢ⁻¹(Φ(zᵢ)), for correlated standard normals z. If two standardised variables have the
+coefficients aₖ and bₖ on the orthonormal Hermite polynomials, and their normals have the correlation ρ, then by
+Mehler's formula
+
+    corr(x₁, x₂) = Σ aₖ bₖ ρᵏ,  over k >= 1.
+
+This is solved for ρ, pair by pair. For a rank correlation, Fᵢ(xᵢ) takes the place of xᵢ.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +33,7 @@ _TERMS = 200
 
 
 def _transport(name: str, marginal: Any) -> tuple[Variable, Variable, Array]:
-    """Return a standard normal, and a marginal as an expression that rises with it and as values on the grid."""
+    """Return a standard normal u, the marginal as a rising expression in u, and its values on the grid."""
     lowering = Lowering()
     try:
         value = lowering(marginal) if isinstance(marginal, Variable) and not marginal.name else None
@@ -50,6 +59,7 @@ def _transport(name: str, marginal: Any) -> tuple[Variable, Variable, Array]:
 
 
 def _is_of_model(x: Variable) -> bool:
+    """Tell whether a variable is ``pm.Data`` or a named random variable."""
     return isinstance(x, TensorSharedVariable) or bool(x.name and x.owner and isinstance(x.owner.op, RandomVariable))
 
 

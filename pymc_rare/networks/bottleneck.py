@@ -3,6 +3,10 @@
 Give every edge and node a strength. The bottleneck between terminals is the greatest t such that they are
 joined through components of strength at least t. With strengths 0 and 1 it says whether they are connected,
 and with latent scores it is the score of their disconnection (Paredes et al., 2022, section 4.3).
+
+That is, the bottleneck of two terminals is max over paths of (min over the path's components of strength). It is found
+as in Dijkstra's or Prim's algorithm, by always extending the reached set through its strongest boundary edge. One
+search thus replaces the paper's bisection over connectivity tests.
 """
 
 import numpy as np
@@ -15,6 +19,7 @@ Graph = tuple[Array, Array, Array]
 
 @njit(cache=True)
 def _push(keys: Array, items: Array, size: int, key: float, item: int) -> None:
+    """Add an item to a binary max-heap that holds ``size`` items."""
     while size and keys[(size - 1) // 2] < key:
         keys[size], items[size] = keys[(size - 1) // 2], items[(size - 1) // 2]
         size = (size - 1) // 2
@@ -23,6 +28,7 @@ def _push(keys: Array, items: Array, size: int, key: float, item: int) -> None:
 
 @njit(cache=True)
 def _pop(keys: Array, items: Array, size: int) -> None:
+    """Remove the top of a binary max-heap. ``size`` is the number of items that remain."""
     key, item, i = keys[size], items[size], 0
     while 2 * i + 1 < size:
         child = 2 * i + 1 + (2 * i + 2 < size and keys[2 * i + 2] > keys[2 * i + 1])

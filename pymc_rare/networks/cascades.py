@@ -1,4 +1,13 @@
-"""Compiled cascades of overloads."""
+"""Compiled cascades of overloads, in two models.
+
+``overload`` is a cascade under DC power flow, of the kind in Chan (2024, section 5.5.3). It balances each island,
+solves for the angles θ, and trips every branch whose flow b (θᵢ - θⱼ - shift) exceeds its capacity in size, for the
+susceptance b. This repeats until none trips. The rule for balancing is in ``PowerGrid.cascade``.
+
+``congestion`` follows Crucitti et al. (2004), applied to edges as in Chan (2024, section 4.5.4). An edge's load is the
+number of shortest paths through it, and its length becomes max(present length, original length × load / capacity).
+Paths are found again until no length grows.
+"""
 
 import numpy as np
 from numba import njit

@@ -1,4 +1,13 @@
-"""Whether terminals of a network are cut off from each other."""
+"""Whether terminals of a network are cut off from each other.
+
+To guide splitting, each component has a score that is at most 0 when it has failed (``model/events/gates.py``). Fail
+the components in rising order of score. The event's score is that of the component whose failure first disconnects the
+terminals (Paredes et al., 2022, eq. 13). For two terminals,
+
+    score = max over paths of (min over the path's components of their scores),
+
+which ``bottleneck.py`` finds in one search.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -48,6 +57,8 @@ class Search:
 
 
 class Disconnected(Solver, Monotone):
+    """The Op that tells whether the terminals are disconnected. Its score is their bottleneck."""
+
     def __init__(self, search: Search) -> None:
         super().__init__(search.is_cut, (), "bool")
         self.search = search
@@ -82,6 +93,7 @@ def disconnected(graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, te
 
 
 def find_terminals(layout: Layout, terminals: Any) -> Array:
+    """Return the node numbers of the terminals; of all nodes if ``terminals`` is None."""
     if terminals is None:
         return np.arange(layout.nodes)
     # Terminals are always several, so the pair (0, 1) is two nodes even if a node has that label too.

@@ -1,4 +1,7 @@
-"""Compiled maximum flow, by Dinic's method.
+"""Compiled maximum flow (Dinic, 1970).
+
+Each phase labels the nodes by their distance to the sink in the residual graph, then saturates all shortest paths. When
+no path is left, the flow is maximal and equals the capacity of a minimum cut.
 
 Arcs come in pairs: ``arc ^ 1`` is the reverse of ``arc``. Node 0 feeds the sources and node 1 drains the sinks.
 """
@@ -13,12 +16,13 @@ Graph = tuple[Array, Array, Array]
 
 @njit(cache=True)
 def workspace(graph: Graph) -> Array:
+    """Allocate the scratch arrays that ``augment`` needs."""
     return np.zeros((4, len(graph[0])), np.int64)
 
 
 @njit(cache=True)
 def label(graph: Graph, residual: Array, level: Array, queue: Array, root: int) -> None:
-    """Number the nodes by their distance from node 0, or to node 1, along arcs with room; -1 if there is no way."""
+    """Set ``level`` to the residual distance from node 0 if ``root`` is 0, or else to node 1; -1 if unreachable."""
     start, head, arc = graph
     level[:] = -1
     level[root], queue[0], front, back = 0, root, 0, 1
@@ -68,6 +72,7 @@ def augment(graph: Graph, residual: Array, work: Array) -> float:
 
 @njit(cache=True)
 def set_edge(residual: Array, edge: int, capacity: float, directed: bool) -> None:
+    """Set the residual capacities of an edge's two arcs to those at zero flow."""
     residual[2 * edge] = max(capacity, 0.0)
     residual[2 * edge + 1] = 0.0 if directed else max(capacity, 0.0)
 

@@ -1,4 +1,8 @@
-"""Network efficiency after a cascade of congestion (Crucitti et al., 2004; Chan, 2024, section 4.5.4)."""
+"""Network efficiency after a cascade of congestion (Crucitti et al., 2004; Chan, 2024, section 4.5.4).
+
+The efficiency E is the mean of 1 / d(s, t) over sources s and sinks t, for the shortest distance d. A pair without a
+path counts 0. The result is E after the cascade over E of the intact network.
+"""
 
 from typing import Any
 

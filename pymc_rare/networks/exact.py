@@ -1,8 +1,13 @@
 """The exact probability of disconnection, by dynamic programming over a moving frontier.
 
-Nodes enter one by one and leave once their edges are settled. A state says which frontier nodes are joined,
-and which of those groups hold a terminal. When such a group leaves, the network has failed. The answer is the
-sum of those failures, all positive terms, so it keeps its relative accuracy however small it is.
+Nodes enter the frontier one by one, and leave once all their edges are decided. A state says which frontier nodes are
+connected, and which of those groups hold a terminal. Each component splits a state in two, with probabilities q and 1 -
+q, and equal states are merged. The network has failed when a terminal fails, or when a group that holds some but not
+all of the terminals leaves. The answer is the sum of those states' probabilities. All terms are positive, so it keeps
+its relative accuracy however small it is.
+
+The states are the boundary partitions of Hardy, Lucet and Limnios (2007), but no decision diagram is stored. The cost
+is exponential in the frontier's width.
 """
 
 from typing import Any
@@ -16,6 +21,7 @@ from pymc_rare.networks.connectivity import find_terminals
 from pymc_rare.networks.layout import EDGE, NODE, Layout, wrong_length
 
 WIDEST, MOST_STATES = 12, 600_000
+#: The label of a failed node.
 _DEAD = 15
 
 
@@ -43,14 +49,18 @@ def _order(neighbours: list[set[int]], first: int) -> tuple[int, list[int]]:
 
 
 class _Frontier:
-    """Weighted states. Each slot is labelled by the lowest slot of its group, and marks are bits by label."""
+    """The states of the frontier, with their probabilities ``mass``.
+
+    Each frontier node has a slot. ``labels`` gives each slot the lowest slot of its connected group. Bit k of ``marks``
+    is set if the group labelled k holds a terminal.
+    """
 
     def __init__(self, width: int, cases: int) -> None:
         self.labels, self.marks = np.arange(width, dtype=np.int8)[None], np.zeros(1, np.int64)
         self.mass, self.failure = np.ones((1, cases)), np.zeros(cases)
 
     def _branch(self, labels: Array, marks: Array, chance: Array) -> None:
-        """With this chance a state becomes the given one, and otherwise it stays."""
+        """Split each state in two: the given one, with probability ``chance[0]``, and itself, with ``chance[1]``."""
         self.labels, self.marks = np.concatenate([labels, self.labels]), np.append(marks, self.marks)
         self.mass = np.concatenate([self.mass * chance[0], self.mass * chance[1]])
 
@@ -58,6 +68,7 @@ class _Frontier:
         self.labels, self.marks, self.mass = self.labels[rows], self.marks[rows], self.mass[rows]
 
     def enter(self, slot: int, terminal: bool, failure: Array) -> None:
+        """Add a node that fails with the probability ``failure``."""
         if terminal:
             self.failure += self.mass.sum(axis=0) * failure
             self.mass, self.marks = self.mass * (1 - failure), self.marks | 1 << slot
@@ -67,6 +78,7 @@ class _Frontier:
             self._branch(dead, self.marks, np.array([failure, 1 - failure]))
 
     def link(self, a: int, b: int, failure: Array) -> None:
+        """Decide an edge between two slots, which joins their groups unless it fails."""
         low, high = np.sort(self.labels[:, [a, b]], axis=1).T.astype(np.int64)
         low = np.where(high == _DEAD, high, low)
         joined = np.where(self.labels == high[:, None], low[:, None].astype(np.int8), self.labels)
@@ -77,6 +89,7 @@ class _Frontier:
         )
 
     def leave(self, slot: int, all_entered: bool) -> None:
+        """Free a node's slot. States in which that strands a terminal's group count as failures."""
         if all_entered:  # One marked group then means that the terminals are connected for good.
             self._keep(self.marks & (self.marks - 1) != 0)
         members = self.labels == slot
@@ -90,6 +103,7 @@ class _Frontier:
         self._keep(~lost)
 
     def merge(self) -> None:
+        """Combine equal states, and add their probabilities."""
         keys = self.labels @ (16 ** np.arange(self.labels.shape[1])) << WIDEST | self.marks
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         total = sparse.csr_array((np.ones(len(keys)), (group, np.arange(len(keys)))), shape=(len(first), len(keys)))

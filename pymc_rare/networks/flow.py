@@ -1,4 +1,9 @@
-"""Maximum flow through a network."""
+"""Maximum flow through a network.
+
+This is the greatest total flow from sources to sinks that is conserved at every other node and keeps within each edge's
+capacity. Several sources and sinks are joined to one super-source and one super-sink, by arcs that carry their limits.
+``dinic.py`` has the algorithm.
+"""
 
 from typing import Any
 

@@ -96,6 +96,7 @@ def checked(values: Array, length: int, name: str, per: str) -> Array:
 
 
 def binary(values: Array, length: int, name: str, per: str) -> Array:
+    """Check that a batch of state vectors has the right length and holds only 0 and 1."""
     values = checked(values, length, name, per)
     if values.dtype != bool and ((values != 0) & (values != 1)).any():
         raise ValueError(f"{name} must hold 1 for working and 0 for failed, and holds other values. Compare it first.")

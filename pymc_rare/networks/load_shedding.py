@@ -1,4 +1,13 @@
-"""DC optimal power flow with load shedding, on one HiGHS model whose bounds change."""
+"""DC optimal power flow with load shedding (Chan, 2024, section 7.3.1).
+
+The linear program maximises the total served load, over loads d, generation g, flows f and bus angles θ, subject to
+
+    f = susceptance × (θᵢ - θⱼ - shift) and |f| <= capacity    on each working branch, and f = 0 on the others,
+    g - d = the net flow out                                   at each bus,
+    0 <= d <= demand and 0 <= g <= the capacity that is left.
+
+The result is 100 (1 - Σ d / Σ demand). Failures change only bounds, so one HiGHS model serves all states.
+"""
 
 import threading
 from typing import Any
@@ -41,15 +50,18 @@ class _Model:
         self.solver.setOptionValue("simplex_dual_edge_weight_strategy", 1)
 
     def _bounds(self, share: Array, live: Array) -> tuple[Array, Array]:
+        """Return the bounds of the served loads, the generation and the flows."""
         case, limit = self.case, np.where(live, self.case.capacity, 0.0)
         made = np.where(share[self.plants] > 0, case.generation[self.plants], 0) * share[self.plants]
         upper = np.concatenate([(case.demand * (share > 0))[self.loads], made, limit])
         return np.append(np.zeros(len(upper) - len(limit)), -limit), upper
 
     def _rows(self, live: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the bounds of these branches' flow laws. A branch that is out has none."""
         return np.where(live[rows], self.offset[rows], -np.inf), np.where(live[rows], self.offset[rows], np.inf)
 
     def served(self, share: Array, up: Array) -> float:
+        """Return the most load that can be served in one state of the buses and branches."""
         case = self.case
         live = case.in_service & (up > 0) & (share[case.tails] > 0) & (share[case.heads] > 0)
         lower, upper = self._bounds(share, live)

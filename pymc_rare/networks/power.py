@@ -60,7 +60,8 @@ class PowerGrid:
         """Read a MATPOWER ``.m`` case file.
 
         A branch's capacity is its rateA, where 0 means unlimited. If the whole column is 0, it is twice the
-        branch's DC flow in the case as it stands. Negative loads and shunts play no other part.
+        branch's DC flow in the case as it stands, or unlimited where that flow is 0. Negative loads and shunts
+        enter only that calculation.
         """
         return cls(read_case(path))
 

@@ -1,4 +1,10 @@
-"""Compiled greedy repair of a flow network, and the score of its failing to recover."""
+"""Compiled greedy repair of a flow network, and the score of its failing to recover.
+
+Each repair takes the damaged edge that adds the most to the maximum flow. Only an edge from the sources' side of the
+residual graph to the sinks' side can add any, so only those are tried. If none does, the repair goes to the augmenting
+path with the fewest damaged edges. This heuristic is the project's own; Paredes et al. (2022, section 4.4) solve a
+mixed-integer program instead.
+"""
 
 import numpy as np
 from numba import njit
@@ -14,7 +20,7 @@ SLACK = 1e-9
 
 @njit(cache=True)
 def _towards_gain(network: Network, residual: Array, up: Array) -> int:
-    """Return a damaged edge on the way to more flow that needs the fewest repairs; -1 if there is none."""
+    """Return the first damaged edge of the augmenting path that needs the fewest repairs; -1 if there is none."""
     (start, head, arc), _, _, capacity, directed, _ = network
     size = len(start) - 1
     cost, first, changed = np.full(size, size), np.full(size, -1), True
@@ -82,9 +88,10 @@ def greedy_paths(network: Network, ups: Array, steps: int, budget: int, floor: f
 
 @njit(cache=True)
 def critical_scores(network: Network, scores: Array, failed: Array, steps: int, budget: int, floor: float) -> Array:
-    """Return the score of the edge whose damage, with that of all lower ones, first breaks a target.
+    """Damage the edges in rising order of score, and return the score of the one that first breaks a target.
 
-    ``failed`` says whether each row breaks one as it is. The search gallops away from there, then bisects.
+    ``failed`` says whether each row's actual damage, that of its scores <= 0, breaks one. The search starts from that
+    number of damaged edges, takes doubling steps, and then bisects. It assumes that more damage never helps.
     """
     out, edges = np.empty(len(scores)), scores.shape[1]
     for row in range(len(scores)):

@@ -1,4 +1,12 @@
-"""The recovery of a damaged flow network (Paredes et al., 2022, section 4.4)."""
+"""The recovery of a damaged flow network (Paredes et al., 2022, section 4.4).
+
+At each step, at most ``budget`` edges are repaired so as to maximise the served demand c, which is a maximum flow. The
+network is unresilient if
+
+    c(0) < robustness × intact,  or  c(rapidity) < intact,
+
+where ``intact`` is the demand served without damage. ``repairs.py`` has the greedy planner and the event's score.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -63,6 +71,8 @@ class _Planner:
 
 
 class _Unresilient(Solver, Monotone):
+    """The Op of ``Restoration.unresilient``, with its score."""
+
     def __init__(self, restoration: "Restoration", steps: int, floor: float) -> None:
         super().__init__(partial(restoration._breaks, steps, floor), (), "bool")
         self.score = partial(restoration._scores, steps, floor)
@@ -73,14 +83,15 @@ class _Unresilient(Solver, Monotone):
 
 
 def _negated(score: Array) -> Array:
+    """Return the score of the opposite event. A score of exactly 0 becomes positive."""
     return np.where(score == 0, TINY, -score)
 
 
 class Restoration:
     """A flow network whose damaged edges are repaired, a few at each step, so as to serve the most demand.
 
-    Each step looks no further than itself. Repairs that a step cannot use to serve more go to the way to more
-    flow that needs the fewest.
+    Each step maximises the demand served at that step, without looking ahead. Repairs that cannot raise it go
+    to the augmenting path with the fewest damaged edges.
 
     Parameters
     ----------
@@ -146,6 +157,7 @@ class Restoration:
         return flow.graph, flow.blank, flow.ends, self._capacity, flow.layout.directed, self.intact
 
     def _paths(self, steps: int, floor: float, edges_up: Array) -> Array:
+        """Return the served demand at each step, a row per state. Rows that start below ``floor`` get no repairs."""
         from pymc_rare.networks.repairs import greedy_path, greedy_paths
 
         ups = binary(edges_up, len(self._capacity), "edges_up", EDGE) > 0
@@ -163,6 +175,7 @@ class Restoration:
         return paths
 
     def _breaks(self, steps: int, floor: float, edges_up: Array) -> Array:
+        """Tell which states serve less than ``floor`` at first, or have not recovered after ``steps`` steps."""
         paths = self._paths(steps, floor, edges_up)
         return (paths[:, 0] < floor) | (paths[:, -1] < self.intact)
 
@@ -180,10 +193,14 @@ class Restoration:
         return box(vector(edges_up, len(self._capacity), "edges_up", EDGE))
 
     def unresilient(self, edges_up: Any, *, robustness: float, rapidity: int) -> Variable:
-        """Return the event that less than the share ``robustness`` is served, or not all after ``rapidity`` steps.
+        """Return the event that the network misses its robustness target or its rapidity target.
 
-        ``sample_rare`` smooths it by the latent score of the paper's section 4.4: the least of the scores at which
-        each target breaks. Repairs are planned anew, greedily, for the damage at each score.
+        That is, less than the share ``robustness`` of ``intact`` is served just after the damage, or less than all of
+        it after ``rapidity`` steps.
+
+        ``sample_rare`` smooths the event by a latent score after Paredes et al. (2022, section 4.4): the lower of the
+        scores at which the two targets break. Unlike there, repairs are planned anew, greedily, for the damage at each
+        score.
         """
         from pymc_rare.networks.repairs import SLACK
 

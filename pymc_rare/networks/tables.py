@@ -1,4 +1,4 @@
-"""Read a CSV table as people save it."""
+"""Read a CSV table, allowing for the delimiters, decimal marks and title rows of spreadsheet exports."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Turn a file's bytes into text, in the one place that does."""
+"""Decode the text files that the network readers take."""
 
 import codecs
 import re

@@ -29,7 +29,7 @@ class Evaluation:
 class BranchScaling:
     """Puts the branches of a compound event on one scale. ``smc/branch_scaling.py`` has the method."""
 
-    units: Array  #: What each branch's gap is divided by.
+    units: Array  #: The typical size of each branch's gap, by which the gap is divided.
     knots: Array  #: Per group of branches, rising values of the divided gap...
     scores: Array  #: ...and the scores that they map to.
 
@@ -66,10 +66,10 @@ class Problem(ABC):
 
     @abstractmethod
     def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
-        """Evaluate the limit state. ``memory`` is the cache of black boxes, which this updates."""
+        """Evaluate the limit state. ``cache`` holds the results of black boxes, and is updated."""
 
     def evaluate_margin(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
-        """Evaluate the margin alone, which then stands for the score too. That takes at most a call a particle."""
+        """Evaluate only the margin, and return it as the score too. This costs at most one call per particle."""
         return self.evaluate(u, None, cache)
 
     def fails(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
@@ -79,7 +79,7 @@ class Problem(ABC):
 
     @abstractmethod
     def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
-        """Return the log density of the conditioned law relative to the standard normal, less a constant."""
+        """Return log w(u): the log of the posterior density over the standard normal density, up to a constant."""
 
     def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         """Return the gap of every branch, a column each, and the calls that it took."""
@@ -90,7 +90,7 @@ class Problem(ABC):
         return self.marginals.states(u)
 
     def compact_states(self, u: Array) -> Array:
-        """Return ``states`` as bytes, which is exact for variables with few states."""
+        """Return ``states`` as 8-bit integers, which is exact for variables with few states."""
         return self.marginals.states(u)
 
     @property
@@ -104,7 +104,7 @@ class Problem(ABC):
 
 
 def require_no_data(problem: Problem, name: str) -> None:
-    """Refuse a model with data, for the method of this name."""
+    """Raise an error if the model has data. ``name`` is the method that cannot take them."""
     if len(problem.informed):
         raise ValueError(
             f"{name} needs independent draws of the model, which data and potentials rule out. Use method='auto'."

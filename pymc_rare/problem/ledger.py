@@ -1,4 +1,4 @@
-"""The account of one chain's calls, with the cache that saves some."""
+"""The count of one chain's limit-state calls, and its cache of black-box results."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,8 @@ import numpy as np
 from pymc_rare.arrays import Array
 from pymc_rare.tags import saved
 
-#: A cache hit costs no call, but this many are charged as one, so that a search of known states ends.
+#: Cache hits are free, but the budget counts at least one call per this many particles. Otherwise a search that only
+#: revisits cached states would never end.
 HITS_PER_CALL = 5
 
 
@@ -20,7 +21,7 @@ class Ledger:
     calls: int = 0
     visits: int = 0  #: Particles evaluated, cache hits included.
     cache: dict[bytes, Array] = field(default_factory=dict)  #: Results of black boxes.
-    probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins, to recognise the model by.
+    probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins; see ``remember``.
     posterior: Array | None = None  #: Some draws of the informed columns given the data alone.
 
     @property
@@ -29,9 +30,10 @@ class Ledger:
         return max(self.calls, self.visits // HITS_PER_CALL)
 
     def remember(self, u: Array, margin: Array, costly: bool) -> None:
-        """Keep two particles, by which a checkpoint can tell that a simulator has changed.
+        """Keep two particles and their margins, so that a resumed checkpoint can detect a changed simulator.
 
-        One has the lowest margin. If the simulator only says yes or no, the other is the nearest safe one.
+        One has the batch's lowest margin. The other is the batch's first particle or, if a costly simulator gave only
+        two distinct margins, the nearest particle that has the higher one.
         """
         rows, highest = np.array([0, margin.argmin()]), margin == margin.max()
         if highest.all() and self.probe is not None:

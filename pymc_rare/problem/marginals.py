@@ -61,7 +61,7 @@ class CategoricalMarginals:
         return states
 
     def latents(self, states: Array, rng: np.random.Generator) -> Array:
-        """Draw these columns from their law given their states."""
+        """Draw the latent normals of these columns, each truncated to the interval of its given state."""
         u = rng.standard_normal(states.shape)
         rows, columns = np.nonzero(CategoricalMarginals(np.arange(len(self)), self.steps).states(u) != states)
         wanted = states[rows, columns]

@@ -22,13 +22,13 @@ class Context:
 
     @property
     def room(self) -> int:
-        """How many more particles can surely be evaluated."""
+        """How many more particles the budget allows, if each costs the most calls that it can."""
         return max(0, self.ledger.limit - self.ledger.spent) // self.problem.most_calls
 
 
 @dataclass(frozen=True)
 class Target:
-    """A standard normal law times a weight, with a limit state to evaluate and charge for."""
+    """The distribution that a task samples, φ(u) w(u), with a limit state whose calls are charged to the ledger."""
 
     context: Context
     whitening: Whitening | None = None
@@ -69,7 +69,7 @@ class Target:
         return v if self.whitening is None else self.whitening.unwhiten(v)
 
     def log_weight(self, v: Array, power: float = 1.0) -> Array:
-        """Return the log density relative to the standard normal. This makes no calls."""
+        """Return the log density of v over the standard normal density, with the likelihood raised to ``power``."""
         if not self.weighted:
             return np.zeros(len(v))
         u = self.unwhiten(v)

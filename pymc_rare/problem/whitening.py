@@ -12,7 +12,7 @@ from scipy import linalg
 from pymc_rare.arrays import Array, half_square
 from pymc_rare.tags import saved
 
-#: The square of the rate of the sinh, in one dimension.
+#: The rate a of the sinh is given by a² = WARP / √(number of whitened columns).
 WARP = 0.8
 
 
@@ -36,7 +36,10 @@ class Whitening:
 
     @classmethod
     def fit(cls, columns: Array, x: Array, weight: Array, effective: float) -> "Whitening":
-        """Match the weighted mean and covariance of some draws, less what is only sampling noise."""
+        """Match the weighted mean and covariance of draws whose effective sample size is ``effective``.
+
+        Correlations that sampling noise alone could explain are removed.
+        """
         mean = weight @ x
         centred = (x - mean) * np.sqrt(weight)[:, None]
         width = np.maximum(np.sqrt((centred**2).sum(axis=0)), 1e-13 * (1 + np.abs(mean)))

@@ -1,4 +1,4 @@
-"""The groups that say what the model looks like before failure, for ``importance`` and ``plot_shift``."""
+"""The groups that describe the model when not conditioned on failure, for ``importance`` and ``plot_shift``."""
 
 import numpy as np
 import xarray as xr

@@ -84,7 +84,7 @@ def _mixing(levels: xr.Dataset) -> Iterator[str]:
 def diagnose(idata: compat.Result) -> list[str]:
     """Return the findings about a result of ``sample_rare``: an empty list when nothing is wrong."""
     group = read(idata, "reliability")
-    # A Gibbs sweep counts only the redraws that would change a state, and most of those must fail.
+    # A Gibbs sweep counts only redraws that would change a state. Most are rejected, so a low rate is normal.
     moved = float(group["probability"]) > 0 and group.attrs["step"] != "gibbs"
     mixing = _mixing(read(idata, "levels")) if moved else ()
     return [

@@ -1,4 +1,16 @@
-"""Which components and which variables matter, from the draws that a result already holds."""
+"""Which components and which variables matter, from the draws that a result already holds.
+
+For a component, let q = P(failed) and r = P(failed | system failure), and let p be the system's failure probability.
+Only r needs the draws. By Bayes' rule,
+
+    Birnbaum's measure      = p (r - q) / (q (1 - q))    (Chan, 2024, eq. 7.13),
+    risk achievement worth  = r / q,
+    risk reduction worth    = (1 - q) / (1 - r).
+
+Any other variable is mapped to the scale on which it is standard normal when not conditioned on failure. If its draws
+given failure have the mean m and standard deviation s there, its shift is √(m² + (s - 1)²). That measure is this
+project's own. Standard errors treat the draws of one lineage as a cluster.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -25,6 +37,7 @@ def elements(array: xr.DataArray, dims: tuple[Any, ...]) -> list[str]:
 
 
 def flat_draws(array: xr.DataArray) -> Array:
+    """Return a variable's values with a row per draw, over all chains, and a column per element."""
     return array.values.reshape(array.sizes["chain"] * array.sizes["draw"], -1)
 
 
@@ -65,6 +78,7 @@ def _failed_states(name: str, before: Array, possible: Array, chosen: Any) -> Ar
 
 
 def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, Any]) -> Iterator[xr.Dataset]:
+    """Yield the importance measures of the components of each discrete variable."""
     reliability, posterior = read(idata, "reliability"), read(idata, "posterior")
     probability, cov = float(reliability["probability"]), float(reliability["cov"])
     by_threshold = read(idata, "states_by_threshold") if compat.has_group(idata, "states_by_threshold") else None
@@ -105,7 +119,7 @@ def _components(idata: compat.Result, lineages: _Lineages, failed: Mapping[str, 
             curve, curve_se, thresholds = birnbaum[None], birnbaum_se[None], np.zeros(1)
             if by_threshold is not None:
                 count, mass = by_threshold["lineages"].values[:, None], by_threshold["exceedance"].values[:, None]
-                # A variable that the event does not use is as it was before.
+                # A variable that the event does not use keeps its unconditional probabilities.
                 shares = (
                     by_threshold[name].values.reshape(len(count), *marked.shape)
                     if name in by_threshold
@@ -143,6 +157,7 @@ def normal_scores(x: Array, before: Array) -> Array:
 
 
 def _shifts(idata: compat.Result, lineages: _Lineages, skip: set[Any]) -> Iterator[xr.Dataset]:
+    """Yield how far failure shifts each element of each free variable that is not a discrete component."""
     posterior = read(idata, "posterior")
     exact = read(idata, "scores") if compat.has_group(idata, "scores") else {}
     for name, array in read(idata, "baseline").items():

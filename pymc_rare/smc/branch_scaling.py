@@ -1,13 +1,13 @@
-"""Put the branches of a compound event on one scale, so that none is lost to its units or its shape.
+"""Put the branches of a compound event on one scale, so that splitting does not favour one over another.
 
 A branch is one comparison, and its gap g is at most 0 where it holds. Dividing each gap by its typical size removes
-units. Where branches are alternatives that is not enough: a heavy-tailed one looks harmless until late, and by then
-its particles are gone. So each gets a small splitting run of its own, and its score becomes
+units. Where branches are joined by "or" that is not enough: a heavy-tailed branch seems far from failure in the early
+levels, and loses its particles there. So each branch gets a small splitting run of its own, and its score becomes
 
     1 - log F(g) / log F(0),
 
-for the gap's distribution function F. Branches that matter equally are then equally common at every level. This
-extends to continuous branches the latent score that Paredes et al. (2022) give to components.
+for the gap's distribution function F. Equally likely branches are then equally common at every level. The method is
+this project's own. ``model/events/gates.py`` gives discrete components the same score.
 """
 
 from dataclasses import dataclass, replace
@@ -26,8 +26,8 @@ from pymc_rare.smc.tempering import Tempering
 from pymc_rare.tags import saved
 
 PARTICLES, KNOTS = 100, 48
-#: A branch that is this much less likely than the likeliest so far is followed no further, within two limits.
-#: The likeliest may only count together with others, so it can be far likelier than the event.
+#: A branch's run gives up at DEPTH times the largest branch probability so far, clipped between DEEPEST and SHALLOWEST.
+#: The upper limit is needed because a branch under an "and" can be far likelier than the event.
 DEPTH, DEEPEST, SHALLOWEST = 1e-8, 1e-30, 1e-15
 
 
@@ -105,7 +105,8 @@ class BranchScalingFit(Task):
         curve = outcome.curve[(outcome.curve.threshold > 0) & (outcome.curve.probability > 0)]
         knots, scores = self.scaling.knots.copy(), self.scaling.scores.copy()
         if len(curve.threshold) > 3 and outcome.probability < 0.5:
-            # A branch that was never reached is taken to lie as far again.
+            # If the run never reached failure, guess log F(0) as about twice the lowest log probability that it
+            # reached.
             depth = np.log(outcome.probability) if outcome.probability else 2 * np.log(curve.probability[0]) - 5
             picked = np.linspace(0, len(curve.threshold) - 1, KNOTS - 1).round().astype(int)
             knots[self.group, 1:] = curve.threshold[picked]

@@ -16,7 +16,7 @@ class GrownChains:
     states: list[Population]  #: A population for each sweep over the chains.
     ends: Population  #: Where each chain now stands.
     kernel: Kernel  #: As tuned by the last sweep.
-    accepted: float  #: How many of the moves were.
+    accepted: float  #: The number of moves that were accepted.
 
     @property
     def moves(self) -> int:

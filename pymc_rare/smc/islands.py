@@ -1,14 +1,15 @@
 """Island particle MCMC over a model's parameters (Vergé, Morio and Del Moral, 2013, algorithms 1 and 2).
 
-An island is one value θ of the parameters, with its own population of everything else. At each threshold, islands
-are resampled by the share of their particles that pass, so one without any is dropped. Each then proposes new
-parameters θ', runs splitting afresh through all the thresholds so far, and accepts with probability
+An island is one value θ of the parameters, with its own population of the other variables. At each threshold, islands
+are resampled in proportion to the share of their particles that pass. Each then proposes parameters θ' by a move that
+is reversible for the prior, runs splitting afresh through all the thresholds so far, and accepts with probability
 
-    min(1, p̂(θ') / p̂(θ)),
+    min(1, p̂(θ') L(θ') / (p̂(θ) L(θ))),
 
-where p̂ is its unbiased estimate of the present level's probability, times the ratio of any data's likelihoods. Unlike
-in the paper, the moves within an island are fixed beforehand, which keeps p̂ unbiased. All islands go through the
-limit state as one batch.
+where p̂(θ) estimates the present level's probability given θ, and L is the likelihood of any data. A level's step size
+within islands is fixed before it is used, which keeps p̂ unbiased. Unlike in the paper, the thresholds are adaptive
+unless the user gives them. Where the move is recentred or whitened, the ratio has a factor that corrects for it. The
+particles of all islands are evaluated as one batch.
 """
 
 from collections.abc import Sequence
@@ -58,7 +59,10 @@ class IslandSampler:
         return (particles.score <= threshold).reshape(-1, self.size).sum(axis=1)
 
     def refilled(self, particles: Population, threshold: float) -> Population:
-        """Replace the particles that do not pass by those of their island that do. Every island must have one."""
+        """Replace the particles that miss a threshold by copies of their island's that pass.
+
+        Every island must have a particle that passes.
+        """
         counts, passed = self.passing(particles, threshold), np.flatnonzero(particles.score <= threshold)
         turn = (np.arange(self.size) + self.target.rng.integers(counts)[:, None]) % counts[:, None]
         return particles[passed[((np.cumsum(counts) - counts)[:, None] + turn).ravel()]]
@@ -181,14 +185,15 @@ class IslandSplitting(Estimator):
         assert self.population is not None and self.estimates is not None
         target, now = sampler.target, self.population.u[:: self.particles]
         proposal = now.copy()
-        # Moves revert to the islands' mean, where it is clearly not 0, and the ratio corrects for that.
+        # Centre the proposal on the islands' mean, in columns where that is clearly not 0. The last term of the log
+        # ratio corrects for the shift.
         centre = now[:, self.outer].mean(axis=0)
         centre *= centre**2 > 16 / self.size
         proposal[:, self.outer] = centre + limiting_gaussian_proposal(
             now[:, self.outer] - centre, self.outer_spread, target.rng
         )
         log_ratio = target.log_weight(now) - target.log_weight(proposal) + (proposal - now)[:, self.outer] @ centre
-        # The estimate that a proposal must beat. One above 1 cannot be beaten, and costs no calls.
+        # The value that a proposal's p̂ must exceed to be accepted. If it is 1 or more, reject without any calls.
         with np.errstate(over="ignore"):
             needed_estimate = self.estimates * target.rng.random(self.size) * np.exp(log_ratio)
         tried = np.flatnonzero(needed_estimate < 1)
@@ -213,7 +218,10 @@ class IslandSplitting(Estimator):
         return replace(self, population=population, spreads=(*self.spreads, spread))
 
     def _finished(self, sampler: IslandSampler, thresholds: list[float]) -> Self:
-        """Take a draw from each island. The estimates that survived selection are too high, so make them anew."""
+        """Take one draw from each island, with a fresh estimate of P(failure | θ), whose log goes in ``log_weight``.
+
+        The islands' own estimates are biased upwards, since resampling and acceptance favour high ones.
+        """
         assert self.population is not None and self.root is not None
         draws = self.population[
             np.arange(self.size) * self.particles + sampler.target.rng.integers(self.particles, size=self.size)

@@ -34,7 +34,7 @@ def thinned(levels: tuple[DroppedParticles, ...], most: int) -> tuple[DroppedPar
     """Halve the fullest levels until they hold at most this many in all, so that memory stays bounded."""
     kept, counts = list(levels), np.array([len(level.root) for level in levels])
     while counts.sum() > most and counts.max() > 1:
-        fullest = len(counts) - 1 - int(counts[::-1].argmax())  # The first levels have the narrowest bands to lose.
+        fullest = len(counts) - 1 - int(counts[::-1].argmax())  # Among equally full levels, thin the latest.
         kept[fullest] = kept[fullest].halved()
         counts[fullest] = len(kept[fullest].root)
     return tuple(kept)
@@ -60,11 +60,11 @@ class OpenLevel:
     chain_ends: Population | None  #: Where the Markov chains stand; None where particles are drawn afresh.
     count: int  #: Its particles so far...
     planned: int  #: ...and when it was opened.
-    first_call: int  #: The chain's calls before it.
+    first_call: int  #: The chain's count of calls when the level was opened.
     dropped_states: WeightedStates | None  #: Some of the dropped particles, with their discrete states.
     moves: int = 0
     accepted: float = 0.0
-    unit: float = 0.0  #: What a particle stands for, if that is fixed beforehand.
+    unit: float = 0.0  #: The probability that each particle stands for, if fixed beforehand; otherwise 0.
 
     def with_more(self, batches: list[Population]) -> Self:
         """Return the level with these particles added."""

@@ -2,8 +2,9 @@
 
 A mode that holds a thousandth of the posterior has about one particle, and soon none, yet a rare failure may come
 almost wholly from it. This is multi-start random search on the log posterior, log w(u) - |u|² / 2, with step sizes
-that grow on success (Rechenberg, 1973). Starts are never weighted or replaced, so a lesser mode keeps its own. A local
-maximum is a separate mode if the density dips on the straight line from it to the posterior draws.
+that grow on success (Rechenberg, 1973). Starts are never resampled, so those near a minor mode stay there. A local
+maximum is a separate mode if the density dips on the straight line from it to a nearby posterior draw. The check is
+this project's own.
 """
 
 import numpy as np
@@ -12,9 +13,11 @@ from pymc_rare.arrays import Array, half_square
 from pymc_rare.problem.base import Problem
 
 STARTS, STEPS = 128, 60
-#: This many starts that seem to be in another mode go on, and have converged if they then gain less than this, in nats.
+#: Up to FINALISTS starts that seem to be in another mode get three more searches of FINAL_STEPS steps. One has
+#: converged if its log density rises by less than CONVERGED in the last search.
 FINALISTS, FINAL_STEPS, CONVERGED = 8, 100, 0.2
-#: A mode is separate if a dip this deep, in nats, parts it from all but this share of the draws.
+#: A mode is separate if the log density dips by DIP on the line to a posterior draw. The draw is the nearest one after
+#: skipping the nearest share VISITED of the draws.
 DIP, VISITED = 4, 0.03
 #: Random search makes no headway in more columns than this.
 MOST_COLUMNS = 30
@@ -61,9 +64,9 @@ class _LogPosterior:
 
 
 def lost_mode(problem: Problem, draws: Array, probability: float) -> tuple[Array, float] | None:
-    """Return the maximum of a mode that these posterior draws hardly visit, with its density over the highest.
+    """Return the peak of a mode that the posterior draws hardly visit, and its density over the draws' highest.
 
-    It is None if there is no such mode that could matter beside this probability.
+    Return None if no such mode has a density ratio above 1% of the failure ``probability``.
     """
     if draws.shape[1] > MOST_COLUMNS:
         return None

@@ -22,7 +22,7 @@ from pymc_rare.tags import saved
 
 
 def as_draws(failures: Failures, size: int, rng: np.random.Generator) -> Population:
-    """Resample to equal weights, with relatives side by side, so that ArviZ sees their dependence."""
+    """Resample to equal weights, and sort by lineage so that ArviZ sees the dependence as autocorrelation."""
     rows = resample(failures.weight, size, rng)
     return failures.particles[rows[np.argsort(failures.particles.root[rows], kind="stable")]]
 

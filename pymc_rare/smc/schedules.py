@@ -19,11 +19,12 @@ from pymc_rare.problem.target import Target
 from pymc_rare.smc.levels import OpenLevel
 from pymc_rare.tags import saved
 
-#: Subset simulation's usual conditional probability, and the share of the seeds that a level with ties must find.
+#: Subset simulation's usual conditional probability p0, and the least share of p0 × size seeds that a level must find.
 DEFAULT_P0, DEFAULT_TOL = 0.1, 0.5
-#: The conditional probability that minimises the calls of ideal splitting for a given error.
+#: The conditional probability that minimises the calls of ideal splitting for a given error (Paredes et al., 2022,
+#: section 3.5).
 OPTIMAL_P0 = 0.2032
-#: A population with fixed splitting factors is thinned when it outgrows its roots by this factor.
+#: A population with fixed splitting factors is thinned when its seeds exceed this multiple of their expected number.
 EXPLOSION = 8
 
 
@@ -68,7 +69,10 @@ class Ending:
 
 
 class Schedule(ABC):
-    """The decisions of a splitting run. ``size`` is the run's number of particles, and ``room`` its calls left."""
+    """The decisions of a splitting run.
+
+    ``size`` is the run's number of particles, and ``room`` the number that the budget still allows.
+    """
 
     def first_size(self, size: int, room: int) -> int:
         """Return the number of particles in the first level."""
@@ -96,9 +100,11 @@ class Schedule(ABC):
 
     @abstractmethod
     def qualified(self, run: Run, size: int, margin: Array) -> Run:
-        """Add to an estimate what follows from the schedule. ``margin`` holds those of all its levels.
+        """Return the run with the flags, stop reason and notes that depend on the schedule.
 
-        It arrives marked ``independent`` if its roots were, and stays so only if they were never compared.
+        ``margin`` holds the margins kept from all levels. ``run.independent`` arrives true if the roots were
+        independent draws. A schedule clears it if its decisions depended on the particles, since that couples the
+        lineages.
         """
 
 
@@ -138,8 +144,9 @@ class AdaptiveSchedule(Schedule):
             return self.given[level]
         rank = min(max(1, round(self.p0 * len(score))), len(score) - 1)
         value = np.partition(score, rank)[rank]
-        # Cutting just under the first particle that is dropped, not at the last one kept, removes the bias
-        # of an adaptive level (Bréhier et al., 2016). Tied particles stay only if too few would be left.
+        # Cut just below the best particle that is dropped, not at the worst one kept. For independent particles that
+        # removes the bias of an adaptive level (Bréhier et al., 2016). Particles tied at the cut pass only if too few
+        # would be left without them.
         under = np.count_nonzero(score < value)
         with_ties = under < min(rank, self._fewest_seeds(len(score))) and value < score.max()
         return max(0.0, float(value if with_ties else np.nextafter(value, -np.inf)))

@@ -35,7 +35,7 @@ from pymc_rare.tags import saved
 @saved("splitting")
 @dataclass(frozen=True, kw_only=True)
 class Splitting(Estimator):
-    """One run of a splitting method. A stage is a level, or a further batch of one whose values tie."""
+    """One run of a splitting method. A stage is a level, or an extra batch for a level in which too few pass."""
 
     # What is run.
     schedule: Schedule
@@ -45,7 +45,7 @@ class Splitting(Estimator):
     tempering: Tempering | None = None  #: What provides the first level when there are data.
     whitening: Whitening | None = None
 
-    # Where it stands.
+    # The present state.
     start: Array | int = 0  #: The roots' shares of the first level, or their number if equal.
     seeds: Population | None = None  #: The particles that passed the last threshold.
     threshold: float = np.inf
@@ -59,7 +59,7 @@ class Splitting(Estimator):
     early_seeds: tuple[Array, ...] | None = None  #: If a tuple, it collects the seeds of the first two levels.
     dropped_states: WeightedStates | None = None
     seed_states: WeightedStates | None = None
-    bound: float = 1.0  #: What the probability is probably below, should no failure be reached.
+    bound: float = 1.0  #: An upper confidence limit of the probability, used if no failure is reached.
     stop: str = ""
     notes: tuple[str, ...] = ()
 
@@ -138,7 +138,7 @@ class Splitting(Estimator):
         state = replace(self, kernel=grown.kernel, notes=self.notes + plan.notes)
         state = state._opened(context, batches, grown.ends, first_call)
         assert state.open is not None
-        unit = plan.unit if grown.moves == plan.moves else 0.0  # A level that the budget cut short sets its own.
+        unit = plan.unit if grown.moves == plan.moves else 0.0  # If cut short, ``_closed`` computes the unit.
         return replace(state, open=replace(state.open, moves=grown.moves, accepted=grown.accepted, unit=unit))
 
     def _opened(
@@ -218,7 +218,7 @@ class Splitting(Estimator):
             lineages = level.count if isinstance(self.start, int) else effective_size(self.start)
             return binomial_interval(0, lineages)[1]
         cov2, inverse_ess = lineage_error(self.seeds.root, None, self.start)
-        if inverse_ess > 0.9:  # One lineage may be stuck, and its falling mass then proves nothing.
+        if inverse_ess > 0.9:  # A single lineage may be stuck, so its falling estimate gives no bound.
             return self.bound
         return min(self.bound, bound_without_failures(self.mass, cov2, inverse_ess))
 

@@ -1,4 +1,4 @@
-"""Studies that use sequential Monte Carlo, if only to scale an event's branches or to reach the posterior."""
+"""Studies that use SMC: for the estimate itself, or only to scale branches or to sample the posterior."""
 
 from dataclasses import dataclass, replace
 

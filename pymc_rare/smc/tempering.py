@@ -23,7 +23,7 @@ from pymc_rare.tags import saved
 #: The share of the effective sample size that a stage keeps.
 KEPT_SIZE = 0.6
 FEWEST_PARTICLES, MOST_STAGES = 500, 1000
-#: The user's draws are correlated, so they count as this many independent runs of neighbours at most.
+#: The user's draws are autocorrelated, so consecutive ones share a root. There are at most this many roots.
 POSTERIOR_ROOTS = 400
 
 
@@ -38,7 +38,7 @@ class Tempering(Task):
     stages: int = 0
     spread: float = 1.0
     v: Array | None = None
-    likelihood: Array | None = None
+    likelihood: Array | None = None  #: The log likelihood of each particle.
     root: Array | None = None
     whitening: Whitening | None = None
     notes: tuple[str, ...] = ()
@@ -117,7 +117,7 @@ class Tempering(Task):
         return Whitening.fit(columns, u[:, columns], weight, effective / 2)
 
     def _mixed(self, context: Context, v: Array, likelihood: Array) -> Self:
-        """Move particles until each informed column, and the likelihood, has lost its first value."""
+        """Move particles until each informed column, and the log likelihood, is nearly uncorrelated with its start."""
         target, rng, columns = Target(context, self.whitening), context.rng, context.problem.informed
         first, spread = np.column_stack([v[:, columns], likelihood]), self.spread
         first -= first.mean(axis=0)
@@ -150,7 +150,7 @@ class Tempering(Task):
 
 
 def _increment(likelihood: Array, most: float) -> float:
-    """Return the largest rise in power that keeps the wanted share of the possible particles."""
+    """Return the largest rise in power, up to ``most``, that keeps the share ``KEPT_SIZE`` of the effective size."""
     finite = likelihood[np.isfinite(likelihood)]
     finite = np.maximum(finite - finite.max(), -1e290)
 
@@ -163,7 +163,7 @@ def _increment(likelihood: Array, most: float) -> float:
 
 
 def _check_stationary(before: Array, after: Array) -> None:
-    """Refuse draws that moved as a whole under a kernel which leaves this model's posterior unchanged."""
+    """Raise an error if MCMC on this model's posterior shifted or rescaled the user's draws."""
     (low, middle, high), (new_low, new_middle, new_high) = (
         np.quantile(x, [0.16, 0.5, 0.84], 0) for x in (before, after)
     )

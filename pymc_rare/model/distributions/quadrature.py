@@ -1,7 +1,9 @@
-"""Laws whose quantile function is found from the density alone.
+"""Distributions whose quantile function is found from the density f alone.
 
-A tail probability is the integral of the density away from the centre, by a double-exponential rule
-(Takahasi and Mori, 1974). Newton's method on its logarithm, kept inside a bracket, inverts it.
+The value x of a standard normal u solves log P(X > x) = log Φ(-u), or the same equation for the lower tail. The tail
+probability is the integral of f from x away from the centre, by a double-exponential rule (Takahasi and Mori, 1974):
+the trapezoidal rule in t, after substituting y = x ± L exp(π/2 sinh t), for the density's local decay length L.
+Newton's method, kept inside a bracket, then finds x.
 """
 
 from collections.abc import Callable
@@ -30,6 +32,7 @@ def _log_tail(density: LogDensity, y: Array, side: Array, spread: Array, rest: l
 
 
 def _solve(density: LogDensity, u: Array, centre: Array, spread: Array, rest: list[Array]) -> Array:
+    """Return the quantiles at Φ(u), by a safeguarded Newton search on the distance from the centre."""
     left_mass = _log_tail(density, centre, -np.ones_like(u), spread, rest)
     side = np.where(special.log_ndtr(u) < left_mass, -1.0, 1.0)
     goal = special.log_ndtr(-side * u)
@@ -69,7 +72,7 @@ def _skew_normal(u: Array, mu: Array, sigma: Array, alpha: Array) -> Array:
     def density(y: Array, alpha: Array) -> Array:
         return np.log(2) - _LOG_ROOT_TAU - y**2 / 2 + special.log_ndtr(alpha * y)
 
-    # The centre clears the steep flank, so that neither integral crosses it from afar.
+    # Put the centre just past the density's steep side, so that no tail integral meets that side far from its start.
     return mu + sigma * invert(density, u, alpha / (1 + alpha**2), 1 / np.sqrt(1 + np.abs(alpha)), alpha)
 
 

@@ -1,8 +1,15 @@
 """Continuous scores of discrete events.
 
-The score of a component is 1 - log Φ(z) / log p, for its latent normal z and probability p. It is at most
-1 - s with probability p**s, so cut sets of equal probability stay equally common on the way down, whatever
-their size. With the plain distance of z from its step, a rare single failure is crowded out by likely pairs.
+A component that fails with probability p does so when its latent normal z has Φ(z) <= p. Its score is
+
+    1 - log Φ(z) / log p,
+
+which is at most 1 - s with probability pˢ. So cut sets of equal probability stay equally common at every level,
+whatever their size. This scale is the project's own. Paredes et al. (2022, section 4.3) use the distance of z from
+Φ⁻¹(p), under which likely pairs of failures crowd out a rare single one.
+
+For a weighted sum of components, such as k-out-of-n, the components switch in rising order of score. The sum's score is
+that of the component that takes it past its limit, as in their eq. 13.
 """
 
 from collections.abc import Callable
@@ -36,6 +43,7 @@ def _surprisal(z: Array) -> Array:
 
 
 def _tempered(below: bool, u: Array, step: Array) -> Array:
+    """Return 1 - log Φ(z) / log p for the event ``u <= step`` if ``below``, and otherwise for ``u > step``."""
     z, edge = (u, step) if below else (-u, -step)
     score = 1 - _surprisal(z) / _surprisal(edge)
     inside = (u <= step) == below
@@ -74,7 +82,7 @@ def _linear_atoms(variable: Variable, is_binary: Callable[[Variable], bool]) -> 
 
 
 def _weighted_gate(weights: Array, members: Array, need: Array, scores: Array) -> Array:
-    """Return the score at which the components that have switched outweigh what each row needs."""
+    """Switch components in rising order of score, and return the score at which their weights sum to ``need``."""
     ordered = scores[:, members]
     order = np.argsort(ordered, axis=-1)
     total = np.cumsum(np.take_along_axis(weights[None], order, axis=-1), axis=-1)

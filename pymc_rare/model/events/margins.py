@@ -1,7 +1,7 @@
 """Read the logic of an event from its graph, and turn it into a margin.
 
 A comparison becomes a difference, "or" a minimum and "and" a maximum. Negations are pushed down to the
-comparisons, which keeps strict and non-strict ones apart. NaN means "undecided": it spoils a result only
+comparisons, which keeps strict and non-strict ones apart. NaN means "undecided": it makes a result NaN only
 if no other operand settles it, so ``pt.isnan(g) | (g <= 0)`` has a margin everywhere.
 """
 
@@ -129,10 +129,12 @@ def check_negations(event: Variable) -> None:
 
 
 def real(variable: Variable) -> Variable:
+    """Cast to float64."""
     return variable.astype("float64")
 
 
 def _undecided(least: Variable, spoiled: Variable) -> Variable:
+    """Finish an "or": NaN where some part is NaN and no other part holds."""
     return pt.where(spoiled & (least > 0), np.nan, least)
 
 
@@ -142,7 +144,7 @@ def _least(parts: Sequence[Variable]) -> Variable:
 
 
 def _unguided(greatest: Variable, spoiled: Variable) -> Variable:
-    """Finish an "and". Where a part is NaN, the others can say that it is safe, but not how nearly."""
+    """Finish an "and". Where some part is NaN, give inf if another part is safe, and otherwise NaN."""
     return pt.where(spoiled, pt.where(greatest <= 0, np.nan, np.inf), greatest)
 
 

@@ -1,4 +1,15 @@
-"""The score of an event: a margin that leads to failure even where the event is discrete or compound."""
+"""The score of an event: a margin that leads to failure even where the event is discrete or compound.
+
+The score is at most 0 exactly where the event holds. As for the margin, "or" is a minimum and "and" a maximum. The
+parts differ: a discrete component is scored through its latent normal (``gates.py``), and a continuous comparison by
+its scaled gap (``smc/branch_scaling.py``). An event E that depends on a discrete parent x with a rare state is expanded
+over the states k:
+
+    score(E) = min over k of max(score(x = k), score(E with x fixed at k)).
+
+Latent scores of components are from Paredes et al. (2022, section 4.3). Deriving a score from the model's graph is this
+project's own.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,6 +59,7 @@ class Branch:
 
 
 def _scaled(span: slice, groups: Array, gap: Array, units: Array, knots: Array, scores: Array) -> Array:
+    """Divide gaps by their units, and map them through their group's table of scores, keeping their signs."""
     x = gap.reshape(len(gap), -1) / units[:, span]
     out = np.empty_like(x)
     for group in np.unique(groups):
@@ -86,7 +98,10 @@ def _chooses_constant(x: Variable, is_binary: Callable[[Variable], bool]) -> boo
 
 
 def _as_logic(comparison: Variable, x: Variable, is_binary: Callable[[Variable], bool]) -> Variable | None:
-    """Write the comparison of a constant with such a tensor, a first-passage time say, in its conditions alone."""
+    """Rewrite the comparison of x with a constant as logic on the binary conditions in x.
+
+    This needs an x that passes ``_chooses_constant``, such as a first-passage time. Otherwise return None.
+    """
     left, right = comparison.owner.inputs
     limit, name = right if x is left else left, kind(comparison)
     if name in ("EQ", "NEQ") or size(limit) != 1 or not _chooses_constant(x, is_binary):
@@ -114,8 +129,8 @@ class Scores(Margins):
         super().__init__()
         self.branches: list[Branch] = []
         self.latent_parts = 0  #: How many discrete parts were smoothed.
-        self.binary_parts: list[Variable] = []  #: Binary parts that could not be.
-        self.shortcuts: dict[Variable, Variable] = {}  #: Results of monotone Ops that their scores give free.
+        self.binary_parts: list[Variable] = []  #: Binary parts that could not be smoothed.
+        self.shortcuts: dict[Variable, Variable] = {}  #: Monotone Ops' results, from the signs of their scores.
 
     def leaf(self, variable: Variable, want: bool) -> Variable:
         if is_bernoulli(variable):
@@ -149,6 +164,7 @@ class Scores(Margins):
         return self.any_of([self.any_along(part, None) if part.ndim else part for part in parts])
 
     def _branch(self, gap: Variable) -> Variable:
+        """Record a continuous comparison as a branch, and return the stand-in for its score."""
         gap = folded(gap)
         if is_constant(gap):
             return pt.as_tensor(np.where(gap.data <= 0, -np.inf, np.inf))
@@ -198,6 +214,8 @@ class Scores(Margins):
         return score
 
     def _sum(self, variable: Variable, want: bool) -> Variable | None:
+        """Score the comparison of a weighted sum of binary tensors; None if it is not one."""
+
         def gate(comparison: Variable, holds: bool) -> Variable | None:
             gap, strict = gap_of(comparison, holds)
             return sum_score(folded(gap), strict, self, self.is_binary)
@@ -212,6 +230,7 @@ class Scores(Margins):
         return score
 
     def _of_few_states(self, variable: Variable, want: bool) -> Variable | None:
+        """Score a comparison case by case over its discrete parents with a rare state; None if it has none."""
         pivots = self._pivots(variable)
         return self._by_cases(variable, want, pivots) if pivots else None
 
@@ -250,6 +269,7 @@ class Scores(Margins):
         return self.any_of(cases) if cases else pt.as_tensor(np.full(shape_of(variable), np.inf))
 
     def _in_state(self, x: Variable, state: int, states: int) -> Variable:
+        """Return the score of the event that a discrete parent x is in the given state."""
         if states == 2:
             return self(x, bool(state))
         self.latent_parts += 1
