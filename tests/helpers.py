@@ -4,10 +4,20 @@ import warnings
 
 import numpy as np
 import pymc as pm
+from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.engine.budget import Request
+from pymc_rare.engine.study import Chain
+from pymc_rare.kernels.acs import ACSKernel
 from pymc_rare.model.compiler import Question, compile_problem
+from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.population import Population
+from pymc_rare.problem.target import Context
 from pymc_rare.smc.branch_scaling import unit_scaling
+
+#: The default relative error that an estimate may have, and the largest that a test may allow.
+TIGHT, ROUGH = 0.1, 0.35
 
 
 def sample(event=None, **kwargs):
@@ -20,17 +30,48 @@ def quietly(event=None, **kwargs):
         return sample(event, **kwargs)
 
 
-def assert_right(result, truth, cov=0.3):
-    """The estimate is precise enough to mean something, and within four of its standard errors."""
+def assert_consistent(result, truth, cov=0.3):
+    """The run converged, and is within four of its own standard errors. Alone, this lets a noisy run be far off."""
     found = pmr.estimate(result)
     assert found.converged
     assert found.cov < cov
     assert abs(np.log(found.probability / truth)) < 4 * found.cov + 1e-9, (found, truth)
 
 
-def assert_unbiased(estimates, truth):
+def assert_close(probability, cov, truth, rel=TIGHT):
+    """Each estimate is within a fixed relative error of the truth, and within four of its own standard errors."""
+    if not 0 < rel <= ROUGH:
+        raise ValueError(f"A tolerance of {rel} shows too little. Give the run more work.")
+    ratio = np.asarray(probability) / truth
+    assert np.all(np.abs(ratio - 1) < rel), (ratio, cov)
+    assert np.all(np.abs(np.log(ratio)) < 4 * np.asarray(cov) + 1e-9), (ratio, cov)
+
+
+def assert_right(result, truth, cov=0.3, *, rel=TIGHT):
+    """The run is consistent, and within ``rel`` of the truth. That should be about four true standard errors."""
+    found = pmr.estimate(result)
+    assert_close(found.probability, found.cov, truth, rel)
+    assert_consistent(result, truth, cov)
+
+
+def assert_solves(event, truth, *, rel=TIGHT, run=sample, **kwargs):
+    """Run until ``rel`` is four standard errors, and return the result, which must be right."""
+    result = run(event, target_cov=rel / 4, **kwargs)
+    assert_right(result, truth, rel=rel)
+    return result
+
+
+def tolerance(method):
+    """Importance sampling reaches the tight tolerance cheaply, and splitting only the rough one."""
+    return TIGHT if method in ("auto", "cross_entropy") else ROUGH
+
+
+def assert_unbiased(estimates, truth, *, detects):
+    """The mean is within 3.5 standard errors, and a relative bias of ``detects`` would fail that 9 times in 10."""
     ratios = np.asarray(estimates) / truth
-    assert abs(ratios.mean() - 1) < 3.5 * ratios.std(ddof=1) / np.sqrt(len(ratios))
+    error = stats.sem(ratios)
+    assert 4.8 * error < detects, f"A standard error of {error:.3g} is too large to detect a bias of {detects}."
+    assert abs(ratios.mean() - 1) < 3.5 * error
 
 
 def problem_of(event, reported=(), smooth=True):
@@ -53,3 +94,34 @@ def assert_same(result, other):
     for group in ("posterior", "sample_stats", "reliability", "levels"):
         for name, array in other[group].data_vars.items():
             np.testing.assert_array_equal(result[group][name].values, array.values, err_msg=f"{group}: {name}")
+
+
+def context_of(problem, seed=0):
+    return Context(problem, Ledger(10**9), np.random.default_rng(seed))
+
+
+def finished(task, context):
+    while not task.done:
+        task = task.advance(context)
+    return task
+
+
+def population(margin, root):
+    """Return particles that have only a margin and a root."""
+    margin, empty = np.asarray(margin, float), np.zeros((len(margin), 0))
+    return Population(empty, margin, margin, np.zeros(len(margin)), empty, np.asarray(root))
+
+
+def study_of(kind, runs, **fields):
+    """Return a study whose chains have ended with these runs."""
+    chains = [Chain(np.random.default_rng(i), run=run) for i, run in enumerate(runs)]
+    request, pilot = Request(100, len(runs), None, None), Chain(np.random.default_rng(len(runs)))
+    return kind(request=request, pilot=pilot, chains=chains, kernel=ACSKernel(), **fields)
+
+
+def clopper_pearson(hits, trials):
+    return tuple(stats.binomtest(hits, trials).proportion_ci())
+
+
+def student_interval(probability, cov, lineages):
+    return tuple(np.exp(stats.t.interval(0.95, lineages - 1, np.log(probability), cov)))

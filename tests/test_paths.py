@@ -5,7 +5,7 @@ import problems
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, evaluate, problem_of, sample
+from helpers import assert_right, assert_solves, evaluate, problem_of, sample
 from scipy import stats
 
 from pymc_rare import paths
@@ -62,14 +62,14 @@ def diffusion(steps):
 @pytest.mark.parametrize(("process", "barrier", "rho"), [(walk, 25, 1), (autoregression, 9, 0.8), (diffusion, 9, 0.8)])
 def test_first_passage_of_a_process_matches_quadrature(process, barrier, rho):
     with pm.Model():
-        assert_right(sample(pt.any(process(30) >= barrier)), passage_probability(30, barrier, rho), cov=0.1)
+        assert_right(sample(pt.any(process(30) >= barrier)), passage_probability(30, barrier, rho), cov=0.1, rel=0.12)
 
 
 @pytest.mark.parametrize(("process", "barrier", "rho"), [(walk, 20, 1), (autoregression, 10, 0.8)])
 def test_an_early_first_passage_time_is_reached_far_in_the_tail(process, barrier, rho):
     with pm.Model():
-        result = sample(paths.first_passage_time(process(30), barrier) <= 9, target_cov=0.09)
-    assert_right(result, passage_probability(10, barrier, rho), cov=0.1)
+        result = sample(paths.first_passage_time(process(30), barrier) <= 9, target_cov=0.05)
+    assert_right(result, passage_probability(10, barrier, rho), cov=0.1, rel=0.2)
 
 
 def test_an_unresilient_path_is_reached_far_in_the_tail():
@@ -80,7 +80,7 @@ def test_an_unresilient_path_is_reached_far_in_the_tail():
         assert_right(sample(event), 4 * stats.norm.sf(5.5), cov=0.1)
         path = pt.concatenate([[-1.0], path, [1.0]])
         event = paths.unresilient(path, 0, robustness_target=-30, rapidity_target=4)
-        assert_right(sample(event, target_cov=0.15), stats.norm.sf(2.5) ** 4)
+        assert_solves(event, stats.norm.sf(2.5) ** 4)
 
 
 def test_the_cost_of_a_loop_is_linear_in_its_steps():

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, quietly, sample
+from helpers import assert_right, assert_solves, quietly, sample, tolerance
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -155,12 +155,12 @@ def test_far_tails(method):
     with pm.Model():
         x, b = pm.Exponential("x", 1), pm.Bernoulli("b", 1e-9)
         for event, truth in [(x > 45, np.exp(-45)), (x < 1e-18, 1e-18), (b > 0, 1e-9), (0.5 - b, 1e-9)]:
-            assert_right(sample(event, method=method, target_cov=0.15), truth)
+            assert_solves(event, truth, method=method, rel=tolerance(method))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_target_cov(x, method):
-    assert_right(sample(x > 3, method=method, target_cov=0.03), stats.norm.sf(3), cov=0.03)
+    assert_right(sample(x > 3, method=method, target_cov=0.03), stats.norm.sf(3), cov=0.03, rel=0.12)
     with pytest.warns(pmr.ReliabilityWarning, match="above the target"):
         assert not pmr.estimate(sample(x > 2, method=method, target_cov=1e-3, max_calls=30_000)).converged
 

@@ -4,7 +4,7 @@ import problems
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import sample
+from helpers import quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
@@ -57,8 +57,9 @@ def test_what_form_cannot_do():
         with pytest.warns(pmr.ReliabilityWarning) as caught:
             assert not pmr.estimate(sample(4 - pt.floor(x[0]), method="form")).converged
         assert any("did not converge" in str(w.message) for w in caught)
-        with pytest.warns(pmr.ReliabilityWarning):
-            sample((x[0] > 3) & (x[1] > 2), method="form")
+        corner = quietly((x[0] > 3) & (x[1] > 2), method="form")
+        assert not pmr.estimate(corner).converged
+        assert any("design point did not converge" in finding for finding in pmr.diagnose(corner))
         with pytest.raises(ValueError, match="discrete variables"):
             sample(x[0] + pm.Bernoulli("b", 0.5) > 4, method="form")
         with pytest.raises(ValueError, match="order must be"):

@@ -44,3 +44,11 @@ def test_gbas_says_when_the_budget_ends_first():
         for method in ("gbas", "qmc"):
             with pytest.raises(ValueError, match="independent draws"):
                 sample(x > 1, method=method)
+
+
+def test_the_error_bar_is_that_of_the_gamma_law():
+    with pm.Model():
+        found = pmr.estimate(sample(pm.Normal("x") > 1.5, method=pmr.GBAS(0.4, 0.1)))
+    k = failures_needed(0.4, 0.1)
+    assert found.cov == pytest.approx(stats.invgamma(k, scale=k - 1).std())
+    assert found.interval == pytest.approx(stats.gamma(k, scale=found.probability / (k - 1)).interval(0.95))

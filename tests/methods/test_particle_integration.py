@@ -4,13 +4,18 @@ import numpy as np
 import problems
 import pymc as pm
 import pytest
-from helpers import assert_right, assert_unbiased, quietly, sample
+from helpers import ROUGH, assert_right, assert_solves, assert_unbiased, quietly, sample
 from scipy import stats
 from subset import hidden
 
 import pymc_rare as pmr
 
 SPLITTING = ["subset", "ipim", "apim", pmr.AnnealedPIM(pilot="ipim")]
+
+
+def solve(problem, **kwargs):
+    model, event = problem.model()
+    return assert_solves(event, problem.probability, model=model, rel=ROUGH, **kwargs)
 
 
 def run_problem(problem, **kwargs):
@@ -22,20 +27,20 @@ def run_problem(problem, **kwargs):
 @pytest.mark.parametrize("step", ["acs", "limiting_gaussian", "modified_metropolis"])
 def test_continuous_kernels_with_every_method(step, method):
     for problem in (problems.quadratic(0.2, 20, 6.406521e-5), problems.CONJUGATE["gamma_poisson 1e-04"]):
-        assert_right(run_problem(problem, method=method, step=step), problem.probability)
+        solve(problem, method=method, step=step)
 
 
 @pytest.mark.parametrize("method", SPLITTING, ids=str)
 @pytest.mark.parametrize("step", ["acs", "modified_metropolis", "gibbs", "independent_mh"])
 def test_discrete_problem_with_every_method(step, method):
     problem = problems.Problem(lambda: 4 - pm.Bernoulli("x", 0.01, shape=12).sum(), stats.binom.sf(3, 12, 0.01))
-    assert_right(run_problem(problem, method=method, step=step), problem.probability)
+    solve(problem, method=method, step=step)
 
 
 @pytest.mark.parametrize("method", SPLITTING[1:], ids=str)
 def test_large_ties(method):
     problem = problems.multistate(problems.CASE_2, hidden)
-    assert_right(run_problem(problem, method=method), problem.probability)
+    solve(problem, method=method)
 
 
 @pytest.mark.parametrize("method", SPLITTING[:3])
@@ -52,7 +57,7 @@ def test_mixed_model_with_a_step_for_each_kind(method):
             ["gibbs", "acs"],
             pmr.CategoricalGibbs([down]),
         ):
-            assert_right(sample(x + down.sum() > 6, method=method, step=step, draws=4000), truth)
+            assert_solves(x + down.sum() > 6, truth, method=method, step=step, rel=ROUGH, draws=4000)
 
 
 def test_steps_that_cannot_work_are_refused_with_the_reason():
@@ -84,21 +89,26 @@ def test_given_levels_and_spreads():
             4 - x[0],
             method=pmr.AnnealedPIM(levels=[3, 2, 1.3, 0.6]),
             step=pmr.LimitingGaussian(spread=[0.5, 1]),
+            draws=32_000,
         )
-    assert_right(result, stats.norm.sf(4))
+    assert_right(result, stats.norm.sf(4), cov=0.3 / 4, rel=0.2)
     assert result["levels"]["threshold"].values[0].tolist() == [3, 2, 1.3, 0.6, 0]
 
 
-@pytest.mark.parametrize("problem", [problems.linear(3, 2), problems.multistate(problems.CASE_1, hidden)])
-def test_apim_is_unbiased_with_an_unbiased_variance(problem):
+@pytest.mark.parametrize(
+    ("problem", "draws", "seeds"),
+    [(problems.linear(3, 2), 100, 250), (problems.multistate(problems.CASE_1, hidden), 300, 500)],
+)
+def test_apim_is_unbiased_with_an_unbiased_variance(problem, draws, seeds):
     model, event = problem.model()
     found = [
-        pmr.estimate(quietly(event, model=model, method="apim", draws=100, chains=1, random_seed=s)) for s in range(250)
+        pmr.estimate(quietly(event, model=model, method="apim", draws=draws, chains=1, random_seed=s))
+        for s in range(seeds)
     ]
     ratios = np.array([f.probability for f in found]) / problem.probability
-    assert_unbiased(ratios, 1)
+    assert_unbiased(ratios, 1, detects=0.2)
     variances = np.array([(r * f.cov) ** 2 if r else 0 for r, f in zip(ratios, found, strict=True)])
-    assert_unbiased(1 + variances - (ratios - 1) ** 2, 1)
+    assert_unbiased(1 + (variances - (ratios - 1) ** 2) / variances.mean(), 1, detects=0.7)
 
 
 def test_apim_memory_does_not_grow_with_the_particles(monkeypatch):
@@ -109,11 +119,13 @@ def test_apim_memory_does_not_grow_with_the_particles(monkeypatch):
         result = run_problem(problems.linear(3, 50), method="apim", draws=500, target_cov=target_cov)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert_right(result, stats.norm.sf(3), 0.04)
+    assert_right(result, stats.norm.sf(3), 0.04, rel=0.16)
     assert peaks[1] < 2 * peaks[0]
 
 
 def test_chan_table_4_4():
-    result = run_problem(problems.binomial_experiment(25), method=pmr.Subset(tol=0.8), step="independent_mh")
-    assert_right(result, stats.binom.sf(3, 25, 1e-3))
+    result = run_problem(
+        problems.binomial_experiment(25), method=pmr.Subset(tol=0.8), step="independent_mh", draws=4000
+    )
+    assert_right(result, stats.binom.sf(3, 25, 1e-3), cov=0.2, rel=0.3)
     assert (result["levels"]["acceptance"].values[:, 1:] > 0.99).all()

@@ -4,7 +4,7 @@ import numpy as np
 import problems
 import pymc as pm
 import pytest
-from helpers import assert_right, assert_unbiased, quietly, sample
+from helpers import ROUGH, assert_consistent, assert_solves, assert_unbiased, quietly, sample
 from scipy import stats
 from subset import DISCRETE
 
@@ -16,8 +16,9 @@ KNOWN = problems.LINEAR | problems.STRUCTURAL | DISCRETE | {"RP110": problems.RP
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_probabilities(name):
     model, event = KNOWN[name].model()
-    draws = 40_000 if "weighted" in name else 2000
-    assert_right(sample(event, model=model, method="subset", draws=draws), KNOWN[name].probability, cov=0.4)
+    same = {"model": model, "method": "subset", "draws": 40_000 if "weighted" in name else 2000, "var_names": []}
+    assert_consistent(sample(event, **same), KNOWN[name].probability, cov=0.4)
+    assert_solves(event, KNOWN[name].probability, rel=ROUGH, **same)
 
 
 def test_error_bars_match_the_spread_over_seeds():
@@ -25,7 +26,7 @@ def test_error_bars_match_the_spread_over_seeds():
     model, event = problem.model()
     found = [pmr.estimate(quietly(event, model=model, method="subset", random_seed=s)) for s in range(120)]
     estimates = np.array([f.probability for f in found])
-    assert_unbiased(estimates, problem.probability)
+    assert_unbiased(estimates, problem.probability, detects=0.1)
     assert np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found]) > 0.95 - 3 * 0.02
     reported = np.sqrt(np.mean([f.cov**2 for f in found]))
     assert reported == pytest.approx(estimates.std() / problem.probability, rel=3 / np.sqrt(2 * 120))
@@ -53,8 +54,10 @@ def test_monte_carlo_is_binomial():
 def test_tuning_steps_per_component_adds_no_bias_in_a_corner(columns):
     with pm.Model():
         margin = pm.Normal("x", 3, shape=columns)[:3].max()
-        runs = [quietly(margin, method="subset", draws=500, random_seed=seed, var_names=[]) for seed in range(100)]
-    assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(3) ** 3)
+        runs = [
+            quietly(margin, method="subset", draws=500, chains=5, random_seed=seed, var_names=[]) for seed in range(80)
+        ]
+    assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(3) ** 3, detects=0.55)
 
 
 def test_ten_times_the_levels_take_no_more_memory_and_keep_their_curve():

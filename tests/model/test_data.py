@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from helpers import assert_right, assert_unbiased, problem_of, quietly, sample
+from helpers import assert_right, assert_solves, assert_unbiased, problem_of, quietly, sample, tolerance
 from problems import CONJUGATE
 from scipy import integrate, special, stats
 
@@ -46,8 +46,9 @@ def location_model(prior=lambda: pm.Normal("mean", 0, 100), data=DATA):
 @pytest.mark.parametrize("name", [name for name in CONJUGATE if "1e-08" in name])
 def test_conjugate_tails(name, method):
     model, event = CONJUGATE[name].model()
-    result = sample(event, model=model, method=method, draws=3000)
-    assert_right(result, CONJUGATE[name].probability, 0.35)
+    result = assert_solves(
+        event, CONJUGATE[name].probability, model=model, method=method, rel=tolerance(method), draws=3000
+    )
     assert "data" in result["observed_data"]
 
 
@@ -67,7 +68,7 @@ def test_eight_schools(method):
     with pm.Model():
         theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
         pm.Normal("y", theta, s, observed=y)
-        assert_right(sample(theta[0] > 60, method=method, draws=8000), truth, 0.35)
+        assert_solves(theta[0] > 60, truth, method=method, rel=tolerance(method), draws=8000)
 
 
 def test_error_bar_covers_both_stages():
@@ -77,7 +78,7 @@ def test_error_bar_covers_both_stages():
         pm.Normal("y", x**2, 0.05, observed=[4.0, 4.0])
     found = [pmr.estimate(quietly(x[0] > 0, model=model, method="subset", draws=500, random_seed=s)) for s in range(30)]
     estimates = [f.probability for f in found]
-    assert_unbiased(estimates, 0.5)
+    assert_unbiased(estimates, 0.5, detects=0.12)
     assert np.mean([f.cov for f in found]) == pytest.approx(np.std(estimates) / 0.5, rel=3 / np.sqrt(60))
 
 
@@ -86,7 +87,7 @@ def test_potentials_and_monte_carlo():
         x = pm.Normal("x")
         pm.Potential("survived", pt.where(x > 1, 0, -np.inf))
         assert_right(sample(x > 5), sf(5) / sf(1))
-        assert_right(sample(x > 2, method="mc"), sf(2) / sf(1))
+        assert_solves(x > 2, sf(2) / sf(1), method="mc")
         pm.Potential("impossible", pt.where(x > 9, 0, -np.inf))
         with pytest.raises(ValueError, match="None of .* draws from the prior"):
             sample(x > 10)
@@ -110,7 +111,8 @@ def test_posterior_reaches_beyond_its_draws_with_a_flat_prior(method):
         sample(model["mean"] > 4, model=model)
     trace = nuts(model)
     assert trace["posterior"]["mean"].max() < 3.5
-    assert_right(sample(model["mean"] > 4, model=model, posterior=trace, method=method), sf(4, DATA.mean(), 0.5))
+    truth = sf(4, DATA.mean(), 0.5)
+    assert_solves(model["mean"] > 4, truth, model=model, posterior=trace, method=method, rel=tolerance(method))
 
 
 def test_posterior_with_transforms_and_a_predictive_variable():
@@ -130,7 +132,9 @@ def test_posterior_with_a_discrete_parameter(method):
     weights /= weights.sum()
     trace = as_posterior(state=np.random.default_rng(0).choice(3, 2000, p=weights))
     for posterior in (trace, None):
-        assert_right(sample(event, model=model, posterior=posterior, method=method), weights @ sf(6, [0, 1, 2]))
+        assert_solves(
+            event, weights @ sf(6, [0, 1, 2]), model=model, posterior=posterior, method=method, rel=tolerance(method)
+        )
 
 
 def test_a_posterior_from_another_model_is_refused():
@@ -159,7 +163,7 @@ def test_a_posterior_from_another_model_is_refused():
 def test_ordered_is_honoured():
     with pm.Model():
         x = pm.Normal("x", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1])
-        assert_right(result := sample(x[0] > 2), sf(2) ** 3)
+        result = assert_solves(x[0] > 2, sf(2) ** 3)
     assert (result["posterior"]["x"].diff("x_dim_0") > 0).all()
     with pm.Model():
         y = pm.Normal("y", transform=pm.distributions.transforms.Interval(1, None), initval=2)

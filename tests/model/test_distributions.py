@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, sample, transported
+from helpers import assert_right, assert_solves, sample, transported
 from scipy import special, stats
 
 import pymc_rare as pmr
@@ -302,7 +302,7 @@ def test_custom_distributions():
 
     with pm.Model():
         x = pm.CustomDist("x", 2.0, logp=logp)
-        assert_right(sample(x > 4, target_cov=0.1), np.exp(-8) / 2)
+        assert_solves(x > 4, np.exp(-8) / 2)
     with pm.Model():
         y = pm.CustomDist("y", 2.0, random=lambda rate, rng=None, size=None: rng.exponential(1 / rate, size))
         with pytest.raises(NotImplementedError, match="'y'.*register_transport"):
@@ -314,7 +314,7 @@ def test_custom_distributions():
 def test_probabilities_next_to_one_keep_their_complement():
     with pm.Model():
         works = pm.Bernoulli("works", logit_p=pm.Normal("z", 45, 1e-3), shape=2)
-        assert_right(sample(pt.eq(works[0], 0), target_cov=0.2), np.exp(-45))
+        assert_solves(pt.eq(works[0], 0), np.exp(-45))
 
 
 def test_parameters_that_leave_their_domain_are_errors():

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, evaluate, problem_of, quietly, sample
+from helpers import ROUGH, assert_right, assert_solves, evaluate, problem_of, quietly, sample, tolerance
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import FAULT_TREE, tree_probability, tree_top
@@ -88,7 +88,7 @@ def test_strict_and_non_strict_differ(method):
     with pm.Model():
         n = pm.Poisson("n", 0.05)
         for event, k in [(n > 4, 4), (n >= 4, 3), (~(n <= 4), 4), (2.0 * n > 4, 2), (2.0 * n >= 4, 1)]:
-            assert_right(sample(event, method=method, target_cov=0.15), stats.poisson(0.05).sf(k))
+            assert_solves(event, stats.poisson(0.05).sf(k), method=method, rel=tolerance(method))
 
 
 @BOTH
@@ -96,14 +96,11 @@ def test_branches_in_other_units_and_shapes_all_count(method):
     with pm.Model():
         stress, crack = pm.Normal("stress", 0, 1e8), pm.Normal("crack", 0, 1e-4)
         heavy, rare = pm.LogNormal("heavy", 0, 3), pm.Bernoulli("rare", sf(5))
-        result = sample(
-            (stress > 5e8) | (crack > 5e-4) | (heavy > np.exp(15)) | (rare > 0),
-            method=method,
-            target_cov=0.07,
-        )
-        assert_right(result, 4 * sf(5))
+        some = (stress > 5e8) | (crack > 5e-4) | (heavy > np.exp(15)) | (rare > 0)
+        # A lost branch is a quarter of the probability.
+        result = assert_solves(some, 4 * sf(5), method=method, rel=min(tolerance(method), 0.22))
         every = (stress > 3e8) & (crack > 3e-4) & (heavy > np.exp(9))
-        assert_right(sample(every, method=method, target_cov=0.15), sf(3) ** 3)
+        assert_solves(every, sf(3) ** 3, method=method, rel=tolerance(method))
     assert float((result["posterior"]["heavy"] > np.exp(15)).mean()) == pytest.approx(0.25, abs=0.12)
 
 
@@ -114,17 +111,19 @@ def test_any_all_and_k_out_of_n(method):
         over = pm.Normal("x", 0, scale, shape=30) / 1 > 2.5 * scale
         for event, k in [(over.sum() >= 6, 5), (over.mean() > 0.19, 5), (over[:4].all(), None)]:
             truth = stats.binom.sf(k, 30, sf(2.5)) if k else sf(2.5) ** 4
-            assert_right(sample(event, method=method, target_cov=0.2), truth)
-        assert_right(sample(pt.any(pm.Normal("y", 0, scale, shape=30) > 5 * scale), method=method), 30 * sf(5))
+            assert_solves(event, truth, method=method, rel=ROUGH)
+        assert_solves(
+            pt.any(pm.Normal("y", 0, scale, shape=30) > 5 * scale), 30 * sf(5), method=method, rel=tolerance(method)
+        )
 
 
 @BOTH
 def test_fault_tree_near_1e_minus_12(method):
     model, event = FAULT_TREE.model()
-    result = sample(
-        event, model=model, method=method, **{"max_calls": 200_000} if method == "auto" else {"draws": 30_000}
-    )
-    assert_right(result, FAULT_TREE.probability)
+    if method == "auto":
+        assert_right(sample(event, model=model, max_calls=200_000), FAULT_TREE.probability)
+    else:
+        assert_solves(event, FAULT_TREE.probability, model=model, method=method, rel=ROUGH, draws=30_000, var_names=[])
 
 
 @BOTH
@@ -138,7 +137,7 @@ def test_integer_gates_and_complements(method):
             (failed[0] & failed[1]) | failed[2],
             (~works[0] & failed[1]) | ~works[2],
         ):
-            assert_right(sample(event, method=method, target_cov=0.15), 2e-8)
+            assert_solves(event, 2e-8, method=method, rel=tolerance(method))
 
 
 def test_a_zero_one_integer_is_ambiguous():
@@ -153,21 +152,21 @@ def test_common_causes(method):
 
     with pm.Model():
         down = pm.Bernoulli("down", logit_p=pm.Normal("hazard") - 9, shape=3)
-        assert_right(
-            sample(down.all(), method=method, target_cov=0.15),
-            integrate.quad(given_hazard, -5, 12, epsabs=0)[0],
+        assert_solves(
+            down.all(), integrate.quad(given_hazard, -5, 12, epsabs=0)[0], method=method, rel=tolerance(method)
         )
     for shock in (lambda: pm.Bernoulli("shock", sf(5.5)), lambda: pm.Normal("shock") > 5.5):
         with pm.Model():
             down = pm.Bernoulli("down", pt.where(shock(), 0.5, 1e-3), shape=3)
-            assert_right(quietly(down.all(), method=method, target_cov=0.15), sf(5.5) / 8 + 1e-9)
+            assert_solves(down.all(), sf(5.5) / 8 + 1e-9, method=method, rel=tolerance(method), run=quietly)
 
 
 @BOTH
 def test_a_rare_state_that_shifts_a_continuous_margin(method):
     with pm.Model():
         load = pm.Normal("load", pt.as_tensor([0.0, 1.0, 6.0])[pm.Categorical("regime", [0.9 - 1e-7, 0.1, 1e-7])])
-        assert_right(sample(load > 6.5, method=method, target_cov=0.1), 0.9 * sf(6.5) + 0.1 * sf(5.5) + 1e-7 * sf(0.5))
+        truth = 0.9 * sf(6.5) + 0.1 * sf(5.5) + 1e-7 * sf(0.5)
+        assert_solves(load > 6.5, truth, method=method, rel=tolerance(method))
 
 
 def test_what_cannot_be_smoothed_is_reported():
@@ -210,4 +209,4 @@ def test_a_bitwise_not_that_would_always_be_true_is_refused(write):
 def test_a_bitwise_not_that_is_masked_again_is_logic():
     with pm.Model():
         a, b = pm.Bernoulli("a", 0.1, shape=2), pm.Bernoulli("b", 0.7, shape=2)
-        assert_right(quietly((a & ~b).any(), method="mc"), 1 - 0.97**2)
+        assert_right(quietly((a & ~b).any(), method="mc", draws=20_000), 1 - 0.97**2)

@@ -9,7 +9,7 @@ import problems
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, evaluate, problem_of, sample
+from helpers import ROUGH, assert_right, assert_solves, evaluate, problem_of, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -141,7 +141,7 @@ def test_known_probabilities(name):
     model, event = problems.NETWORKS[name].model()
     assert_right(sample(event, model=model), problems.NETWORKS[name].probability, 0.1)
     if "flow" not in name:
-        assert_right(sample(event, model=model, method="subset", target_cov=0.25), problems.NETWORKS[name].probability)
+        assert_solves(event, problems.NETWORKS[name].probability, model=model, method="subset", rel=ROUGH)
 
 
 def test_a_common_hazard():
@@ -150,7 +150,7 @@ def test_a_common_hazard():
     truth = weights @ networks.disconnection_probability(graph, q) / weights.sum()
     with pm.Model():
         down = pm.Bernoulli("down", logit_p=pm.Normal("hazard") - 9, shape=24)
-        assert_right(sample(networks.disconnected(graph, 1 - down), target_cov=0.1), truth)
+        assert_solves(networks.disconnected(graph, 1 - down), truth, rel=ROUGH)
 
 
 def test_efficiency_and_its_cascade():

@@ -1,9 +1,12 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
+from helpers import assert_close
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.questions.conditional import _spread
 
 
 @pytest.fixture
@@ -15,7 +18,7 @@ def event():
 def test_a_fragility_curve_over_a_variable_or_data(event):
     for at, exact in (({"theta": [-1.0, 0.0, 2.0]}, [6, 5, 3]), ({"limit": [4.0, 6.0]}, np.array([4, 6]) / 1.09**0.5)):
         curve = pmr.fragility(event, at=at, max_calls=5000, random_seed=1)
-        assert (np.abs(curve["probability"] / stats.norm.sf(exact) - 1) < 4 * curve["cov"]).all()
+        assert_close(curve["probability"], curve["cov"], stats.norm.sf(exact))
         assert curve[next(iter(at))].values.tolist() == next(iter(at.values()))
 
 
@@ -39,7 +42,7 @@ def test_the_spread_over_a_posterior(event):
     )  # fmt: skip
     table = pmr.probability_spread(event, parameters=["theta"], posterior=posterior, draws=8, random_seed=1)
     assert np.isin(table["theta"], posterior.posterior["theta"]).all()
-    assert (np.abs(table["probability"] / stats.norm.sf(5 - table["theta"].values) - 1) < 4 * table["cov"]).all()
+    assert_close(table["probability"], table["cov"], stats.norm.sf(5 - table["theta"].values))
 
 
 def test_bad_values_are_refused(event):
@@ -50,3 +53,11 @@ def test_bad_values_are_refused(event):
         pmr.fragility(event, at={"other": [1.0]})
     with pytest.raises(ValueError, match="same number of values"):
         pmr.fragility(event, at={"theta": 1.0})
+
+
+def test_known_noise_is_taken_out_of_the_spread_and_the_interval():
+    """A spread of 0.4 decades and a noise of 0.3 are seen as 0.5."""
+    z, cov = stats.norm.ppf((np.arange(2000) + 0.5) / 2000), np.tile([0.06, 0.42], 1000) * np.log(10)
+    found = _spread(xr.Dataset({"probability": ("draw", 10 ** (0.5 * z - 6)), "cov": ("draw", cov)}), 0.9)
+    assert (found["spread"], found["noise"]) == pytest.approx((0.4, 0.3), rel=1e-3)
+    assert np.log10(found["interval"][1]) == pytest.approx(stats.norm(-6, 0.4).interval(0.9), abs=0.003)

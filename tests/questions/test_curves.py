@@ -1,9 +1,11 @@
 import numpy as np
 import pymc as pm
 import pytest
+from helpers import clopper_pearson
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.methods.gbas import failures_needed
 
 TIMES, STRENGTHS = np.linspace(0.5, 3, 6), np.array([1.0, 3.0])
 EXACT = stats.norm.cdf(STRENGTHS / TIMES[:, None])
@@ -56,3 +58,38 @@ def test_events_are_read_the_way_sample_rare_reads_them(model):
 def test_a_narrow_density_keeps_its_mass_on_a_wide_grid(model):
     density = pmr.response_density(model["x"] * np.array([1e-3, 1]), random_seed=1)
     assert density.integrate("value").values == pytest.approx(1, abs=0.01)
+
+
+def interval(curves):
+    return curves["lower"].item(), curves["upper"].item()
+
+
+def test_crude_curves_have_the_exact_binomial_interval(model):
+    curves = pmr.reliability_curves(model["x"] > 1, draws=200, random_seed=1)
+    assert interval(curves) == pytest.approx(clopper_pearson(round(200 * curves["reliability"].item()), 200))
+
+
+@pytest.mark.parametrize(
+    ("counts", "expected"),
+    [
+        ([50, 53, 48, 55], stats.t.interval(0.95, 3, 0.515, stats.sem([0.5, 0.53, 0.48, 0.55]))),
+        ([50, 50, 50, 50], stats.t.interval(0.95, 3, 0.5, stats.uniform.std() / 100 / np.sqrt(4))),
+        ([99, 99, 98, 99], clopper_pearson(395, 400)),
+        ([1, 1, 2, 1], clopper_pearson(5, 400)),
+    ],
+    ids=["scatter", "rounding", "few fail", "few work"],
+)
+def test_the_interval_of_randomised_point_sets(model, monkeypatch, counts, expected):
+    sets = (np.where(np.arange(100) < count, 1.0, -1.0)[:, None] for count in counts)
+    monkeypatch.setattr("pymc_rare.questions.curves.normal_points", lambda *_: next(sets))
+    curves = pmr.reliability_curves(model["x"] < 0, draws=100, method=pmr.QuasiMonteCarlo(randomisations=4))
+    assert interval(curves) == pytest.approx(expected)
+
+
+def test_gbas_has_the_gamma_interval_where_it_is_guaranteed_and_the_binomial_one_elsewhere(model):
+    event, method, k = model["x"] > np.array([-3, -1]), pmr.GBAS(0.2, 0.1), failures_needed(0.2, 0.1)
+    with pytest.warns(pmr.ReliabilityWarning, match="not reached for 1 el"):
+        curves = pmr.reliability_curves(event, method=method, max_calls=2000, random_seed=1)
+    (rare, common), ends = curves["reliability"].values, np.column_stack([curves["lower"], curves["upper"]])
+    np.testing.assert_allclose(ends[0], clopper_pearson(round(2000 * rare), 2000))
+    np.testing.assert_allclose(ends[1], stats.gamma(k, scale=common / (k - 1)).interval(0.95))

@@ -7,7 +7,7 @@ import problems
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import quietly, sample
+from helpers import assert_close, quietly, sample
 
 import pymc_rare as pmr
 
@@ -27,9 +27,11 @@ def in_order(table, name):
 def test_birnbaum_matches_enumeration_on_five_components(method):
     model, event = problems.five_components().model()
     calls = {"max_calls": 500_000} if method == "mc" else {}
-    table = in_order(pmr.importance(sample(event, model=model, method=method, draws=8000, **calls)), "up")
+    draws, rel = (16_000, 0.3) if method in ("subset", "apim") else (8000, 0.2 if method == "mc" else 0.1)
+    table = in_order(pmr.importance(sample(event, model=model, method=method, draws=draws, **calls)), "up")
     exact = birnbaum(lambda x: x[0] & x[1] | x[2] | x[3] & x[4], problems.FIVE)
     assert (np.abs(table["birnbaum"] - exact) < 4 * table["birnbaum_se"]).all()
+    assert table["birnbaum"].values == pytest.approx(exact, rel=rel)
     assert (table["birnbaum_se"] < 0.25 * exact).all()
     assert table["failed_before"].values == pytest.approx(problems.FIVE)
     assert table["achievement_worth"][2] == pytest.approx(1 / problems.five_components().probability, rel=0.3)
@@ -44,13 +46,15 @@ def test_birnbaum_by_threshold_and_an_unused_component():
     for threshold in table["threshold"].values:
         found, exact = table.sel(threshold=threshold), birnbaum(lambda x, t=threshold: 8 - weights @ x <= t, down)
         assert (np.abs(found["birnbaum_by_threshold"] - exact) < 4 * found["birnbaum_by_threshold_se"]).all()
+        assert (found["birnbaum_by_threshold_se"] < 0.15 * exact.max()).all()
+        assert found["birnbaum_by_threshold"].values == pytest.approx(exact, abs=0.35 * exact.max())
 
 
 def test_the_user_says_which_states_are_failed():
     with pm.Model(coords={"pump": ["north", "south"]}):
         result = sample(pm.Categorical("state", [0.01, 0.09, 0.9], dims="pump").sum() <= 1)
     table = pmr.importance(result, failed={"state": [0, 1]}).sel(component="state[north]")
-    assert table["birnbaum"] == pytest.approx(0.0019 / 0.1, abs=4 * float(table["birnbaum_se"]))
+    assert_close(table["birnbaum"], table["birnbaum_se"] / table["birnbaum"], 0.0019 / 0.1)
     with pytest.raises(ValueError, match="states of state are 0 to 2"):
         pmr.importance(result, failed={"state": 3})
 
@@ -68,9 +72,9 @@ def test_shifts_rank_the_inputs_and_leave_out_constants(mixed):
     table = pmr.importance(mixed[0])
     assert table["input"].values.tolist() == ["x[$x^{]", "x[<b>]", "unused"]
     assert table["mean_shift"][0] / table["mean_shift"][1] == pytest.approx(0.8 / 0.6, rel=0.15)
-    assert table["shift"][2] < 4 * table["shift_se"][2]
+    assert table["shift"][2] < 4 * table["shift_se"][2] < 0.3
     assert table["component"].values.tolist() == ["up[0]", "up[1]"]
-    assert abs(table["birnbaum"][1]) < 4 * table["birnbaum_se"][1]
+    assert abs(table["birnbaum"][1]) < 4 * table["birnbaum_se"][1] < 0.02 * table["birnbaum"][0]
 
 
 def test_every_plot_draws_on_a_given_axes_and_keeps_labels_as_text(mixed):

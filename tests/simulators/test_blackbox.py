@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, evaluate, problem_of, quietly, sample
+from helpers import ROUGH, assert_right, assert_solves, evaluate, problem_of, quietly, sample, tolerance
 from pytensor.compile.ops import wrap_py
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -32,8 +32,8 @@ def test_no_particle_is_evaluated_twice(method):
 
     with pm.Model():
         x = pm.Normal("x", shape=2)
-        result = sample(pm.Deterministic("response", response(x, 0.1)) > 0.5, draws=500, method=method)
-    assert_right(result, sf(5 / np.sqrt(2)), 0.4)
+        event = pm.Deterministic("response", response(x, 0.1)) > 0.5
+        result = assert_solves(event, sf(5 / np.sqrt(2)), method=method, rel=tolerance(method), draws=500)
     assert len(set(seen)) == len(seen) == pmr.estimate(result).calls
     np.testing.assert_allclose(result["posterior"]["response"], 0.1 * result["posterior"]["x"].sum("x_dim_0"))
 
@@ -66,8 +66,9 @@ def test_the_cache_serves_repeated_states_and_is_bounded(monkeypatch):
 
     with pm.Model():
         down = pm.Bernoulli("down", 0.05, shape=6)
-        result = sample(pmr.blackbox(margin)(down), chains=1, method="subset")
-        assert_right(result, stats.binom.sf(2, 6, 0.05))
+        result = assert_solves(
+            pmr.blackbox(margin)(down), stats.binom.sf(2, 6, 0.05), chains=1, method="subset", rel=ROUGH
+        )
         assert pmr.estimate(result).calls == len(seen) == len(set(seen)) <= 64
         assert pmr.estimate(sample(pmr.blackbox(margin, cache=False)(down), draws=300)).calls > 600
         monkeypatch.setattr("pymc_rare.simulators.cache.CACHE_ENTRIES", 16)
@@ -85,8 +86,9 @@ def test_monotone(monotone, method):
     q = 1e-5
     with pm.Model():
         works = pmr.blackbox(bridge, monotone=monotone)(pm.Bernoulli("up", 1 - q, shape=5))
-        result = sample(~pm.Deterministic("works", works), method=method)
-    assert_right(result, 2 * q**2 + 2 * q**3, 0.35)
+        result = assert_solves(
+            ~pm.Deterministic("works", works), 2 * q**2 + 2 * q**3, method=method, rel=tolerance(method)
+        )
     assert not result["posterior"]["works"].any()
 
 
@@ -172,13 +174,13 @@ def test_a_users_own_op():
 def test_joined_verdicts_fail_where_they_are_true(join, truth):
     with pm.Model():
         x, fails = pm.Uniform("x", shape=2), pmr.blackbox(lambda v: v > 0.9, batched=True)
-        assert_right(quietly(join(fails(x[0]), fails(x[1])), method="mc", draws=10_000), truth)
+        assert_solves(join(fails(x[0]), fails(x[1])), truth, method="mc", run=quietly)
 
 
 def test_joined_margins_fail_where_they_are_not_positive():
     with pm.Model():
         x, margin = pm.Uniform("x", shape=2), pmr.blackbox(lambda v: 0.9 - v, batched=True)
-        assert_right(quietly(pt.minimum(margin(x[0]), margin(x[1])), method="mc"), 0.19)
+        assert_right(quietly(pt.minimum(margin(x[0]), margin(x[1])), method="mc", draws=5000), 0.19)
 
 
 def test_a_function_may_use_its_output_array_again():
@@ -190,4 +192,4 @@ def test_a_function_may_use_its_output_array_again():
 
     with pm.Model():
         total = pmr.blackbox(simulate, shape=2)(pm.Normal("x", shape=2)).sum()
-        assert_right(quietly(total > 2, method="mc"), stats.norm.sf(2**0.5), cov=0.07)
+        assert_right(quietly(total > 2, method="mc", draws=10_000), stats.norm.sf(2**0.5), cov=0.03)

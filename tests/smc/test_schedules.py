@@ -35,4 +35,4 @@ def test_explosion_and_extinction_are_reported_and_unbiased(factor, message):
         runs.append(task.outcome())
     assert all(message in run.notes[0] for run in runs)
     if factor > 1:
-        assert_unbiased([run.probability for run in runs], stats.norm.sf(2.5))
+        assert_unbiased([run.probability for run in runs], stats.norm.sf(2.5), detects=0.12)
