@@ -1,0 +1,33 @@
+"""The error bar of pooled runs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pymc_rare.estimates.exceedance import ExceedanceCurve
+from pymc_rare.estimates.pooling import pool
+from pymc_rare.estimates.run import Run
+
+SMALL, LARGE = Run(0.02, 0.3**2, 1 / 10, 0.5, 100), Run(0.01, 0.1**2, 1 / 40, 0.2, 300)
+
+
+def test_variances_add_with_the_squares_of_the_planned_shares():
+    pooled = pool([SMALL, LARGE])
+    assert pooled.probability == pytest.approx(0.0125)
+    assert pooled.cov * 0.0125 == pytest.approx(np.hypot(0.02 * 0.3 / 4, 0.01 * 0.1 * 3 / 4))
+    lineages = np.repeat([0.02 / 4 / 10, 0.01 * 3 / 4 / 40], [10, 40])
+    assert 1 / pooled.inverse_ess == pytest.approx(lineages.sum() ** 2 / (lineages**2).sum())
+
+
+def test_a_pool_claims_no_more_than_its_weakest_run():
+    pooled = pool([SMALL, replace(LARGE, independent=True, binomial=True)])
+    assert (pooled.bound, pooled.independent, pooled.binomial) == (0.5, False, False)
+
+
+def test_the_pooled_band_agrees_with_the_pooled_error():
+    def with_curve(run):
+        return replace(run, curve=ExceedanceCurve(*np.array([[0.0], [run.probability], [run.cov2], [run.inverse_ess]])))
+
+    pooled = pool([with_curve(SMALL), with_curve(LARGE)])
+    assert (pooled.curve.probability[0], pooled.curve.cov2[0]) == pytest.approx((pooled.probability, pooled.cov2))

@@ -1,0 +1,71 @@
+"""What the default method adds to the error bar of importance sampling."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import problems
+import pytest
+from helpers import quietly, student_interval, study_of
+from scipy import stats
+
+import pymc_rare as pmr
+from pymc_rare.estimates.run import Run
+from pymc_rare.importance_sampling.adaptive import Trial
+from pymc_rare.importance_sampling.discrete_adaptation import DiscreteAdaptation
+from pymc_rare.methods.auto.cut_sets import CutSetSearch
+from pymc_rare.methods.auto.study import AutoStudy
+from pymc_rare.problem.marginals import CategoricalMarginals
+
+#: 1,000 draws, of which 800 fail with equal weights.
+DRAWS = Run(1e-4, 1 / 800 - 1 / 1000, 1 / 800, 1.0, 1000, independent=True)
+
+
+def estimate(run, **fields):
+    return study_of(AutoStudy, [run], proposal=object(), **fields).estimate()
+
+
+def test_unfound_cut_sets_add_their_error_in_quadrature():
+    assert estimate(DRAWS).cov == DRAWS.cov
+    assert estimate(DRAWS, cut_set_error=0.03).cov == pytest.approx(np.hypot(DRAWS.cov, 0.03))
+
+
+def test_screened_draws_vary_as_a_poisson_count_does():
+    assert estimate(DRAWS, screen=object()).cov == pytest.approx(stats.poisson(800).std() / 800)
+
+
+def test_draws_that_miss_are_bounded_by_the_pilot():
+    missed, pilot = replace(DRAWS, probability=0.0), Run(1e-4, 0.3**2, 1 / 12, 1.0, 500)
+    assert estimate(missed, pilot_run=pilot).interval == pytest.approx((0, student_interval(1e-4, 0.3, 12)[1]))
+
+
+def test_the_error_of_unfound_cut_sets_reaches_the_result(monkeypatch):
+    problem = problems.five_components()
+    monkeypatch.setattr(CutSetSearch, "cut_set_error", lambda *_: 0.04 * problem.probability)
+    model, event = problem.model()
+    assert pmr.estimate(quietly(event, model=model)).cov == pytest.approx(0.04, rel=0.2)
+
+
+def test_unfound_cut_sets_add_variance_if_draws_would_hit_them_and_are_missing_otherwise():
+    """A cut set that was due to come up ln 2 times had an even chance, so it stands for one more, counted threefold."""
+    marginals = CategoricalMarginals(np.arange(2), np.full((2, 1), stats.norm.isf(0.01)))
+    search = CutSetSearch(
+        draws=100,
+        cuts=np.ones((1, 2), np.int8),
+        log_probability=np.log([1e-4]),
+        log_tempered=np.log([np.log(2) / 100]),
+        alone=np.ones(1),
+    )
+    tenfold = SimpleNamespace(log_ratio=lambda u: np.full(len(u), np.log(10)))
+    hits = stats.poisson(10**6 * 10 * 3e-4)
+    assert search.cut_set_error(marginals, tenfold, None, 10**6) == pytest.approx(hits.std() / 10 / 10**6)
+    assert search.cut_set_error(marginals, tenfold, None, 1) == pytest.approx(2**0.5 * 3e-4)
+    hundredfold = SimpleNamespace(log_ratio=lambda _, unscreened, marginals: unscreened + np.log(100))
+    assert search.cut_set_error(marginals, tenfold, hundredfold, 10**4) == pytest.approx(hits.std() / 10 / 10**6)
+
+
+def test_an_interrupted_fit_has_the_error_of_its_last_trials_effective_draws():
+    study = study_of(AutoStudy, [None], phase="pilot")
+    study.pilot.task = DiscreteAdaptation(batch=1000, rounds=2, trials=(Trial.of(np.log(np.full(25, 1e-3)), 1000),))
+    study.interrupt()
+    assert study.estimate().cov == pytest.approx(1 / 5)
