@@ -213,7 +213,7 @@ MUTATIONS = [
     ),
     *within(
         "questions/curves.py", "questions/test_curves.py",
-        ("curves: binomial", "binomial_ends(counts.sum(axis=0), calls)", "(mean, mean)", "crude_curves"),
+        ("curves: binomial", "(counts.sum(axis=0), calls)", "(2 * counts.sum(axis=0), 2 * calls)", "crude_curves"),
         ("curves: scatter", "counts.var(axis=0, ddof=1)", "counts.var(axis=0)", "point_sets"),
         ("curves: rounding", "1 / 12", "0", "point_sets"),
         ("curves: Student", "stdtrit(repeats - 1,", "stdtrit(repeats,", "point_sets"),
