@@ -108,7 +108,7 @@ class Components:
             self, marginals=self.marginals.only(differs), pmfs=self.pmfs[:, differs] if differs.any() else None
         )
 
-    def shape(self, u: Array, rng: np.random.Generator) -> None:
+    def transform(self, u: Array, rng: np.random.Generator) -> None:
         """Turn standard normal rows into draws, in place."""
         which = resample(self.weights, len(u), rng)
         if self.basis is not None and self.means is not None:
@@ -156,7 +156,7 @@ class Mixture:
         ends = np.searchsorted(resample(self.shares, count, rng), np.arange(len(self.parts) + 1))
         for part, first, last in zip(self.parts, ends, ends[1:], strict=False):
             if last > first:
-                part.shape(u[first:last], rng)
+                part.transform(u[first:last], rng)
         return u
 
     def draw_states(self, count: int, rng: np.random.Generator) -> Array:

@@ -99,7 +99,7 @@ class Schedule(ABC):
         """Return how the run ends with these seeds, or None if it goes on."""
 
     @abstractmethod
-    def qualified(self, run: Run, size: int, margin: Array) -> Run:
+    def finalised(self, run: Run, size: int, margin: Array) -> Run:
         """Return the run with the flags, stop reason and notes that depend on the schedule.
 
         ``margin`` holds the margins kept from all levels. ``run.independent`` arrives true if the roots were
@@ -177,7 +177,7 @@ class AdaptiveSchedule(Schedule):
         all_failed = not self.given and seeds.particles.score.max() <= 0
         return Ending() if seeds.threshold <= 0 or all_failed else None
 
-    def qualified(self, run: Run, size: int, margin: Array) -> Run:
+    def finalised(self, run: Run, size: int, margin: Array) -> Run:
         one_level, grown = len(run.levels) == 1, run.levels[0].particles > size
         is_crude_sample, safe = run.independent and one_level and not grown, margin[margin > 0]
         run = replace(run, independent=is_crude_sample, binomial=is_crude_sample)
@@ -224,6 +224,6 @@ class FixedSchedule(Schedule):
         note = "A population died out before the last level. That adds no bias, but wastes calls: raise draws."
         return Ending(notes=(note,) if self.factors else ())
 
-    def qualified(self, run: Run, size: int, margin: Array) -> Run:
+    def finalised(self, run: Run, size: int, margin: Array) -> Run:
         stop = run.stop or ("budget" if run.levels[0].particles < size else "")
         return replace(run, binomial=run.independent and len(self.thresholds) == 1, stop=stop)

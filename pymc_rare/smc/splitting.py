@@ -250,7 +250,7 @@ class Splitting(Estimator):
             curve=ExceedanceCurve.of(margin, weight, root, start),
             failures=Failures(failed, np.full(len(failed), 1 / len(failed))) if len(failed) else None,
         )
-        return self.schedule.qualified(run, self.size, margin)
+        return self.schedule.finalised(run, self.size, margin)
 
 
 def _joined(sample: WeightedStates | None, more: WeightedStates | None, mass: float) -> WeightedStates | None:

@@ -42,7 +42,7 @@ def _surprisal(z: Array) -> Array:
     return _SURPRISAL.take(index, mode="clip") + _RISE.take(index, mode="clip") * (position - index)
 
 
-def _tempered(below: bool, u: Array, step: Array) -> Array:
+def _latent_score(below: bool, u: Array, step: Array) -> Array:
     """Return 1 - log Φ(z) / log p for the event ``u <= step`` if ``below``, and otherwise for ``u > step``."""
     z, edge = (u, step) if below else (-u, -step)
     score = 1 - _surprisal(z) / _surprisal(edge)
@@ -53,7 +53,7 @@ def _tempered(below: bool, u: Array, step: Array) -> Array:
 
 def side_score(u: Variable, step: Variable, below: bool) -> Variable:
     """Return the score of the event that a latent normal is at most a step, or above it."""
-    return Batched(partial(_tempered, below), u.type.shape)(u, pt.atleast_Nd(step, n=u.ndim))
+    return Batched(partial(_latent_score, below), u.type.shape)(u, pt.atleast_Nd(step, n=u.ndim))
 
 
 def _linear_atoms(variable: Variable, is_binary: Callable[[Variable], bool]) -> set[Variable] | None:
