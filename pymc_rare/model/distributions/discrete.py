@@ -11,23 +11,42 @@ from pymc_rare.model.distributions.law import Law
 _LARGEST = 2.0**62
 
 
-def _search(step: Callable[[Array], Array], u: Array, guess: Array) -> Array:
-    """Find the smallest whole k with u <= step(k), galloping from a guess and then bisecting."""
-    high = np.clip(np.floor(np.nan_to_num(guess + 0 * u)), -_LARGEST, _LARGEST)
-    low = high - 1
-    for power in range(63):
-        down, up = step(low) >= u, step(high) < u
-        if not (down | up).any():
+def _search(step: Callable[..., Array], u: Array, guess: Array, *parameters: Array) -> Array:
+    """Find the smallest whole k with u <= step(k), galloping from a guess and then bisecting.
+
+    Each round evaluates only the elements that are still open, and a right guess takes two.
+    """
+    arrays = np.broadcast_arrays(u, guess, *parameters)
+    z, k, *rest = (x.ravel() for x in arrays)
+    k = np.clip(np.floor(np.nan_to_num(k)), -_LARGEST, _LARGEST)
+    out, rows = np.empty(len(z)), np.arange(len(z))
+    low, high = np.full(len(z), -np.inf), np.full(len(z), np.inf)
+    for power in range(128):
+        reached = ~(step(k, *rest) < z)
+        low, high = np.where(reached, low, k), np.where(reached, k, high)
+        out[rows] = high
+        stride, middle = 2.0**power, np.ceil((low + high) / 2)
+        k = np.where(np.isinf(low), high - stride, np.where(np.isinf(high), low + stride, middle))
+        is_open = ~np.isfinite(middle) | (low < k) & (k < high)
+        if not (is_open := is_open & (low < _LARGEST) & (high > -_LARGEST)).any():
             break
-        low, high = (
-            np.where(down, low - 2.0**power, np.where(up, high, low)),
-            np.where(down, low, np.where(up, high + 2.0**power, high)),
-        )
-    for _ in range(int(np.ceil(np.log2(max(1.0, (high - low).max(initial=1)))))):
-        middle = np.ceil((low + high) / 2)
-        reached = step(middle) >= u
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.minimum(high, _LARGEST)
+        rows, z, k, low, high, *rest = (x[is_open] for x in (rows, z, k, low, high, *rest))
+    return np.clip(out, -_LARGEST, _LARGEST).reshape(arrays[0].shape)
+
+
+def _both_tails(one: Callable[..., Array], other: Callable[..., Array], *arguments: Array) -> tuple[Array, Array]:
+    """Return a tail and its complement, whose own function is called only where a difference would lose digits."""
+    tail = np.asarray(one(*arguments))
+    rest = np.array(1 - tail)
+    if (small := rest < 1e-3).any():
+        rest[small] = other(*(np.broadcast_to(x, small.shape)[small] for x in arguments))
+    return tail, rest
+
+
+def _skewed(u: Array, mean: Array, variance: Array, lean: Array | float) -> Array:
+    """Guess a count's quantile by the Cornish-Fisher expansion. ``lean`` is the third cumulant over the second."""
+    spread = np.sqrt(variance)
+    return np.maximum(mean + spread * u + np.clip(lean, -2 * spread, 2 * spread) * (u * u - 1) / 6 + 0.5, 0)
 
 
 def _counting(
@@ -44,12 +63,18 @@ def _counting(
 
     def quantile(u: Array, *parameters: Array) -> Array:
         def search(z: Array) -> Array:
-            return _search(lambda k: step(k, *parameters), z, guess(z, *parameters))
+            return _search(step, z, guess(z, *parameters), *parameters)
 
-        if u.size > 200 and all(p.size == 1 for p in parameters):
-            first, last = search(np.array([u.min(), u.max()])).ravel()
-            if last - first < u.size:
-                return first + np.searchsorted(step(np.arange(first, last), *parameters).ravel(), u)
+        # Where many normals share their parameters, the steps between the least and the greatest serve them all.
+        shape = np.broadcast_shapes((1,) * u.ndim, *(p.shape for p in parameters))
+        if len(shape) == u.ndim and u.size > 200 and (sharing := u.size / np.prod(shape)) >= 16:
+            axes = tuple(axis for axis, length in enumerate(shape) if length == 1)
+            first, last = search(np.stack([u.min(axes, keepdims=True), u.max(axes, keepdims=True)]))
+            count = (last - first).max()
+            if first.size == 1 and count < sharing:
+                return first + np.searchsorted(step(first.item() + np.arange(count), *parameters).ravel(), u)
+            if count < min(sharing, 64):
+                return first + (step(np.add.outer(np.arange(count), first), *parameters) < u).sum(axis=0)
         return search(u)
 
     return Law(quantile, valid, step, discrete=True)
@@ -65,19 +90,19 @@ def _is_probability(p: Array) -> Array:
 
 DISCRETE: dict[str, Law] = {
     "PoissonRV": _counting(
-        lambda k, mu: (special.gammaincc(k + 1, mu), special.gammainc(k + 1, mu)),
-        lambda u, mu: mu + np.sqrt(mu) * u + 0.5,
+        lambda k, mu: _both_tails(special.gammaincc, special.gammainc, k + 1, mu),
+        lambda u, mu: _skewed(u, mu, mu, 1.0),
         lambda mu: mu >= 0,
     ),
     "BinomialRV": _counting(
-        lambda k, n, p: (special.betaincc(k + 1, n - k, p), special.betainc(k + 1, n - k, p)),
-        lambda u, n, p: n * p + np.sqrt(n * p * (1 - p)) * u + 0.5,
+        lambda k, n, p: _both_tails(special.betainc, special.betaincc, k + 1, n - k, p)[::-1],
+        lambda u, n, p: _skewed(u, n * p, n * p * (1 - p), 1 - 2 * p),
         lambda n, p: (n >= 0) & _is_probability(p),
         lambda n, p: (0, n),
     ),
     "NegBinomialRV": _counting(
-        lambda k, n, p: (special.betainc(n, k + 1, p), special.betaincc(n, k + 1, p)),
-        lambda u, n, p: (n * (1 - p) + np.sqrt(n * (1 - p)) * u) / p,
+        lambda k, n, p: _both_tails(special.betainc, special.betaincc, n, k + 1, p),
+        lambda u, n, p: _skewed(u, n * (1 - p) / p, n * (1 - p) / p**2, 2 / p - 1),
         lambda n, p: (n > 0) & (p > 0) & (p <= 1),
     ),
     "GeometricRV": _counting(
@@ -127,6 +152,15 @@ def _steps(p: Array) -> Array:
     valid = (p > -1e-12).all(axis=-1, keepdims=True) & (np.abs(total - 1) < 1e-4)
     steps = normal_score(np.maximum(below, 0) / total, np.maximum(above, 0) / total)
     return np.where(valid, np.maximum.accumulate(steps, axis=-1), np.nan)
+
+
+def binomial_steps(most: int, p: float) -> Array:
+    """Return the steps of the binomial laws of 0 to ``most`` trials, a row for each, with infinity after the last."""
+    k = np.arange(most + 1)
+    misses, log_factorial = k[:, None] - k, special.gammaln(k + 1)
+    log_ways = log_factorial[:, None] - log_factorial - log_factorial[np.abs(misses)]
+    log_mass = np.where(misses >= 0, log_ways + special.xlogy(k, p) + special.xlog1py(misses, -p), -np.inf)
+    return np.pad(_steps(np.exp(log_mass)), [(0, 0), (0, 1)], constant_values=np.inf)
 
 
 def _tabulated(distribution: stats.rv_discrete, n: Array, *parameters: Array) -> Array:

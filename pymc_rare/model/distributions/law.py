@@ -21,6 +21,7 @@ class Law:
     discrete: bool = False
     increasing: bool = True  #: Whether the quantile function preserves order.
     vectors: int = 0  #: How many of the last parameters have a trailing axis of their own.
+    iterative: bool = False  #: Whether the quantile function is slow enough to be worth a table.
 
     def latent(self, x: Array, *parameters: Array) -> Array:
         """Return the largest u that maps to at most x."""

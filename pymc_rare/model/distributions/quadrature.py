@@ -112,9 +112,9 @@ def _von_mises(u: Array, mu: Array, kappa: Array) -> Array:
 
 
 BY_QUADRATURE: dict[str, Law] = {
-    "SkewNormalRV": Law(_skew_normal, positive(1)),
-    "ExGaussianRV": Law(_ex_gaussian, positive(1, 2)),
-    "WaldRV": Law(_wald, positive(0, 1)),
-    "RiceRV": Law(_rice, lambda b, sigma: (b >= 0) & (sigma > 0)),
-    "VonMisesRV": Law(_von_mises, lambda mu, kappa: kappa >= 0, increasing=False),
+    "SkewNormalRV": Law(_skew_normal, positive(1), iterative=True),
+    "ExGaussianRV": Law(_ex_gaussian, positive(1, 2), iterative=True),
+    "WaldRV": Law(_wald, positive(0, 1), iterative=True),
+    "RiceRV": Law(_rice, lambda b, sigma: (b >= 0) & (sigma > 0), iterative=True),
+    "VonMisesRV": Law(_von_mises, lambda mu, kappa: kappa >= 0, increasing=False, iterative=True),
 }

@@ -9,19 +9,25 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
+from pymc_rare.model.distributions.interpolation import QuantileTable, tabulated
 from pymc_rare.model.distributions.law import Law
+from pymc_rare.model.graph.basic import folded, is_constant
 from pymc_rare.model.graph.ops import Batched
 
 
 class Transport(Batched):
     """The value of a random variable, from its standard normal and its parameters."""
 
-    def __init__(self, law: Law, shape: Sequence[int | None], dtype: str, label: str) -> None:
+    def __init__(
+        self, law: Law, shape: Sequence[int | None], dtype: str, label: str, table: QuantileTable | None = None
+    ) -> None:
         super().__init__(law.quantile, shape, dtype)
-        self.law, self.label = law, label
+        self.law, self.label, self.table = law, label, table
 
     def batch(self, *values: Array) -> Array:
         u, *parameters = (v.astype(float, copy=False) for v in values)
+        if self.table is not None:
+            return self.table(u)
         valid = np.True_ if self.law.valid is None else self.law.valid(*parameters)
         if valid.all():
             return super().batch(u, *parameters)
@@ -69,8 +75,11 @@ def aligned(parameters: Sequence[Variable], ndim: int, vectors: int) -> list[Var
 
 def transport(law: Law, u: Variable, parameters: Sequence[Variable], label: str = "a variable") -> Variable:
     """Apply a law to standard normals, which must already have the full shape."""
-    op = Transport(law, u.type.shape, "int64" if law.discrete else "float64", label)
-    return op(u, *aligned(parameters, u.ndim, law.vectors))
+    parameters, table = aligned(parameters, u.ndim, law.vectors), None
+    if law.iterative and all(map(is_constant, known := [folded(p) for p in parameters])):
+        values = [p.data for p in known]
+        table = tabulated(law.quantile, values) if law.valid is None or np.all(law.valid(*values)) else None
+    return Transport(law, u.type.shape, "int64" if law.discrete else "float64", label, table)(u, *parameters)
 
 
 def latent(law: Law, x: Variable, parameters: Sequence[Variable], ndim: int) -> Variable:

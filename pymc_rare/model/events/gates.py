@@ -12,8 +12,9 @@ For a weighted sum of components, such as k-out-of-n, the components switch in r
 that of the component that takes it past its limit, as in their eq. 13.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import islice
 
 import numpy as np
 import pytensor.tensor as pt
@@ -56,19 +57,63 @@ def side_score(u: Variable, step: Variable, below: bool) -> Variable:
     return Batched(partial(_latent_score, below), u.type.shape)(u, pt.atleast_Nd(step, n=u.ndim))
 
 
-def _linear_atoms(variable: Variable, is_binary: Callable[[Variable], bool]) -> set[Variable] | None:
+def _within(state: int, u: Array, steps: Array) -> Array:
+    sides = [_latent_score(False, u, steps[..., state - 1])] if state else []
+    if state < steps.shape[-1]:
+        sides.append(_latent_score(True, u, steps[..., state]))
+    return reduce(np.maximum, sides) if sides else np.full(u.shape, -np.inf)
+
+
+def state_score(draw: Variable, state: int) -> Variable:
+    """Return the score of the event that a draw from a table is in a state."""
+    u, steps = draw.owner.inputs
+    return Batched(partial(_within, state), u.type.shape)(u, steps)
+
+
+def _union(lengths: Sequence[int], shape: tuple[int, ...], *scores: Array) -> Array:
+    """Take the least of the terms' greatest scores. NaN is undecided, as in ``margins``."""
+    least, spoiled, parts = np.full((1, *shape), np.inf), np.zeros((), bool), iter(scores)
+    for length in lengths:
+        term = [x.reshape(len(x), *(1,) * len(shape)) if x[0].size == 1 else x for x in islice(parts, length)]
+        greatest = reduce(np.maximum, term)
+        if (undecided := np.isnan(greatest)).any():
+            spoiled = spoiled | undecided & ~(reduce(np.fmax, term) > 0)
+        least = np.fmin(least, greatest)
+    return np.where(spoiled & (least > 0), np.nan, least)
+
+
+def union_score(terms: Sequence[Sequence[Variable]], shape: tuple[int, ...]) -> Variable:
+    """Return the score of "or" over terms, each an "and" of scores that have this shape or one element."""
+    if not terms:
+        return pt.as_tensor(np.full(shape, np.inf))
+    return Batched(partial(_union, list(map(len, terms)), shape), shape)(*(x for term in terms for x in term))
+
+
+def _linear_atoms(gap: Variable, is_binary: Callable[[Variable], bool]) -> set[Variable] | None:
     """Return the binary tensors of which a variable is an affine function with constant weights."""
-    if is_constant(variable):
-        return set()
-    if is_binary(variable):
-        return {variable} if size(variable) is not None else None
+    atoms, waiting, seen = set(), [gap], set()
+    while waiting:
+        if (x := waiting.pop()) in seen or is_constant(x):
+            continue
+        seen.add(x)
+        if is_binary(x) and size(x) is not None:
+            atoms.add(x)
+        elif not is_binary(x) and _is_affine(x, is_binary):
+            waiting += x.owner.inputs
+        else:
+            return None
+    return atoms
+
+
+def _is_affine(variable: Variable, is_binary: Callable[[Variable], bool]) -> bool:
+    """Tell whether a variable is an affine function of its inputs that are not constant."""
     if variable.owner is None:
-        return None
+        return False
     name, inputs = kind(variable), variable.owner.inputs
     varying = [x for x in inputs if not is_constant(x)]
     if name == "Blockwise":
         name = type(variable.owner.op.core_op).__name__
-    linear = (
+    return bool(
         name in ("Add", "Sub", "Neg", "Sum")
         or (name == "Cast" and variable.type.dtype in ("float64", inputs[0].type.dtype))
         or (name == "Cast" and not inputs[0].type.dtype.startswith("float"))
@@ -77,8 +122,6 @@ def _linear_atoms(variable: Variable, is_binary: Callable[[Variable], bool]) -> 
         or (name == "Switch" and varying == inputs[:1] and is_binary(inputs[0]))
         or (moved(variable) and all(x in moved(variable) for x in varying))
     )
-    found = [_linear_atoms(x, is_binary) for x in varying] if linear else [None]
-    return None if None in found else set().union(*found)  # type: ignore[arg-type]
 
 
 def _weighted_gate(weights: Array, members: Array, need: Array, scores: Array) -> Array:

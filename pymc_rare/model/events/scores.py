@@ -11,43 +11,37 @@ Latent scores of components are from Paredes et al. (2022, section 4.3). Derivin
 project's own.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
 from itertools import product
+from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import TINY, Array
-from pymc_rare.model.distributions.discrete import COUNT
-from pymc_rare.model.distributions.transport import latent
-from pymc_rare.model.events.gates import count_score, side_score, sum_score
-from pymc_rare.model.events.margins import COMPARISONS, Margins, gap_of, is_bernoulli, real, with_strictness
-from pymc_rare.model.graph.basic import (
-    constant,
-    folded,
-    is_constant,
-    is_opaque,
-    kind,
-    operations,
-    shape_of,
-    size,
-    substitute,
-    typical,
-)
+from pymc_rare.model.events.gates import count_score, state_score, sum_score, union_score
+from pymc_rare.model.events.margins import Margins, gap_of, is_bernoulli, real, with_strictness
+from pymc_rare.model.events.pivots import Pivots, copied, is_table, nearest_rare_states
+from pymc_rare.model.graph.basic import constant, is_constant, kind, shape_of, size, substitute
 from pymc_rare.model.graph.ops import Batched, Monotone
 from pymc_rare.problem.base import Branches
-from pymc_rare.problem.marginals import CategoricalMarginals
 
-#: A discrete parent with a state less likely than this could hide a failure mode from splitting.
-RARE = 0.02
-#: The most combinations of discrete parents over which one comparison is expanded.
-MOST_CASES = 32
+#: The most combinations of several pivots over which a comparison is expanded. Each is a branch to scale.
+MOST_CASES = 8
+#: The most entries in the table of a draw's states by its parents' states, if it is to be expanded.
+MOST_ENTRIES = 64
+#: How many draws of a chain may wait on the stack for the scores of their parents.
+MOST_NESTED = 16
 #: Up to this many branches are scaled one by one; more share a scaling per comparison.
 MOST_GROUPS = 16
+
+#: The states of some pivots.
+Case = tuple[tuple[Variable, int], ...]
+#: Scores a copy of a variable, without looking at its pivots.
+Reader = Callable[[Variable], Variable]
 
 
 @dataclass
@@ -56,6 +50,7 @@ class Branch:
 
     gap: Variable
     score: Variable
+    moved: list["Branch"] = field(default_factory=list)  #: Itself in the nearest rare states, on the same scale.
 
 
 def _scaled(span: slice, groups: Array, gap: Array, units: Array, knots: Array, scores: Array) -> Array:
@@ -70,31 +65,40 @@ def _scaled(span: slice, groups: Array, gap: Array, units: Array, knots: Array, 
     return np.where(gap > 0, np.maximum(out, TINY), np.minimum(out, 0))
 
 
-def _alternatives(variable: Variable, sign: int) -> list[Variable]:
-    """Split ``sign * variable``, a scalar, into the parts of which it is the least."""
-    name, inputs = kind(variable), variable.owner.inputs if variable.owner else []
-    if name == ("Minimum" if sign > 0 else "Maximum"):
-        return [part for x in inputs for part in _alternatives(x, sign)]
-    if name == "Neg" or name == "Cast" and variable.type.dtype == "float64":
-        return _alternatives(inputs[0], -sign if name == "Neg" else sign)
-    if name == ("Min" if sign > 0 else "Max") and 1 < (size(inputs[0]) or 0) <= MOST_GROUPS:
-        return [sign * real(inputs[0]).ravel()]
-    if name in ("Add", "Sub") and len(inputs) == 2:
-        left, right = (
-            _alternatives(inputs[0], sign),
-            _alternatives(inputs[1], sign if name == "Add" else -sign),
-        )
-        splits = [len(side) > 1 or side[0].ndim > 0 for side in (left, right)]
-        if sum(splits) == 1:
-            return [a + b for a in left for b in right]
-    return [real(variable) if sign > 0 else -real(variable)]
+def _alternatives(gap: Variable) -> list[Variable]:
+    """Split a scalar into the parts of which it is the least."""
+
+    @cache
+    def split(variable: Variable, sign: int, room: int) -> list[Variable]:
+        name, inputs = kind(variable), variable.owner.inputs if variable.owner else []
+        if name == ("Minimum" if sign > 0 else "Maximum") and room:
+            # A sum copies every part, so a recursion such as max(0, wait + service) is followed only so far.
+            parts = (split(x, sign, room - (kind(x) in ("Add", "Sub"))) for x in inputs)
+            return list(dict.fromkeys(part for group in parts for part in group))
+        if name == "Neg" or name == "Cast" and variable.type.dtype == "float64":
+            return split(inputs[0], -sign if name == "Neg" else sign, room)
+        if name == ("Min" if sign > 0 else "Max") and 1 < (size(inputs[0]) or 0) <= MOST_GROUPS:
+            return [sign * real(inputs[0]).ravel()]
+        if name in ("Add", "Sub") and len(inputs) == 2:
+            left, right = split(inputs[0], sign, room), split(inputs[1], sign if name == "Add" else -sign, room)
+            splits = [len(side) > 1 or side[0].ndim > 0 for side in (left, right)]
+            if sum(splits) == 1 and (room == MOST_GROUPS or len(left) * len(right) <= MOST_GROUPS):
+                return [a + b for a in left for b in right]
+        return [real(variable) if sign > 0 else -real(variable)]
+
+    return split(gap, 1, MOST_GROUPS)
 
 
-def _chooses_constant(x: Variable, is_binary: Callable[[Variable], bool]) -> bool:
+def _chooses_constant(variable: Variable, is_binary: Callable[[Variable], bool]) -> bool:
     """Tell whether a tensor is a constant, or picks between such by binary conditions and by extremes."""
-    if kind(x) == "Switch":
-        return is_binary(x.owner.inputs[0]) and all(_chooses_constant(y, is_binary) for y in x.owner.inputs[1:])
-    return is_constant(x) or kind(x) in ("Neg", "Max", "Min") and _chooses_constant(x.owner.inputs[0], is_binary)
+
+    @cache
+    def chooses(x: Variable) -> bool:
+        if kind(x) == "Switch":
+            return is_binary(x.owner.inputs[0]) and all(map(chooses, x.owner.inputs[1:]))
+        return is_constant(x) or kind(x) in ("Neg", "Max", "Min") and chooses(x.owner.inputs[0])
+
+    return chooses(variable)
 
 
 def _as_logic(comparison: Variable, x: Variable, is_binary: Callable[[Variable], bool]) -> Variable | None:
@@ -107,6 +111,7 @@ def _as_logic(comparison: Variable, x: Variable, is_binary: Callable[[Variable],
     if name in ("EQ", "NEQ") or size(limit) != 1 or not _chooses_constant(x, is_binary):
         return None
 
+    @cache
     def holds(y: Variable, bound: float, above: bool) -> Variable:
         if is_constant(y):
             return pt.as_tensor(
@@ -122,6 +127,10 @@ def _as_logic(comparison: Variable, x: Variable, is_binary: Callable[[Variable],
     return holds(x, limit.data.item(), (name in ("GT", "GE")) == (x is left))
 
 
+def _combinations(pivots: dict[Variable, int]) -> list[Case]:
+    return [tuple(zip(pivots, states, strict=True)) for states in product(*map(range, pivots.values()))]
+
+
 class Scores(Margins):
     """``Margins`` with discrete parts smoothed through their latent normals, and branches on one scale."""
 
@@ -129,16 +138,29 @@ class Scores(Margins):
         super().__init__()
         self.branches: list[Branch] = []
         self.latent_parts = 0  #: How many discrete parts were smoothed.
-        self.binary_parts: list[Variable] = []  #: Binary parts that could not be smoothed.
-        self.shortcuts: dict[Variable, Variable] = {}  #: Monotone Ops' results, from the signs of their scores.
+        self.binary_parts: list[Variable] = []  #: Binary parts that could not be.
+        self.shortcuts: dict[Variable, Variable] = {}  #: Results of monotone Ops that their scores give free.
+        self._pivots, self._conditions = Pivots(conditions=False), Pivots(conditions=True)
+        self._copies: dict[Case, dict[Variable, Variable]] = {}
+        self._state_scores: dict[tuple[Variable, int], Variable] = {}
+        #: Parts with too many pivots to expand, by the stand-ins for their scores.
+        self._crowded: dict[Variable, tuple[Variable, Reader]] = {}
+        self._reading = False
+
+    def __call__(self, variable: Variable, want: bool = True) -> Variable:
+        if self._reading:
+            return super().__call__(variable, want)
+        self._reading = True
+        score = super().__call__(variable, want)
+        if self._crowded:  # They are scored together, so that they share their copies of the graph.
+            score, *shortcuts = substitute([score, *self.shortcuts.values()], self._near_rare_states())
+            self.shortcuts = dict(zip(self.shortcuts, shortcuts, strict=True))
+        self._reading = False
+        return score
 
     def leaf(self, variable: Variable, want: bool) -> Variable:
         if is_bernoulli(variable):
-            u, steps = variable.owner.inputs
-            if pivots := self._pivots(steps, conditions=True):
-                return self._by_cases(variable, want, pivots)
-            self.latent_parts += 1
-            return side_score(u, folded(steps[..., 0]), below=not want)
+            return self._in_state(variable, int(want))
         op = variable.owner.op if variable.owner else None
         if isinstance(op, Monotone) and all(map(self.is_binary, inputs := variable.owner.inputs)):
             self.has_alternatives = True
@@ -153,19 +175,24 @@ class Scores(Margins):
         return super().leaf(variable, want)
 
     def comparison(self, variable: Variable, want: bool) -> Variable:
-        gap, strict = gap_of(variable, want)
         for read in (self._against_constant, self._sum, self._of_few_states):
             if (score := read(variable, want)) is not None:
                 return score
-        parts = _alternatives(gap, 1) if gap.ndim == 0 else [gap]
+        return self._plain(variable, want)
+
+    def _plain(self, variable: Variable, want: bool) -> Variable:
+        """Score a comparison with its discrete parents as they are."""
+        if (score := self._of_count(variable, want)) is not None:
+            return score
+        gap, strict = gap_of(variable, want)
+        parts = _alternatives(gap) if gap.ndim == 0 else [gap]
         if len(parts) == 1 and parts[0].ndim == gap.ndim:
             return self._branch(with_strictness(gap, strict, variable))
         parts = [self._branch(with_strictness(part, strict, variable)) for part in parts]
         return self.any_of([self.any_along(part, None) if part.ndim else part for part in parts])
 
     def _branch(self, gap: Variable) -> Variable:
-        """Record a continuous comparison as a branch, and return the stand-in for its score."""
-        gap = folded(gap)
+        gap = self._given(gap, ())
         if is_constant(gap):
             return pt.as_tensor(np.where(gap.data <= 0, -np.inf, np.inf))
         self.branches.append(Branch(gap, pt.tensor(dtype="float64", shape=shape_of(gap))))
@@ -188,7 +215,13 @@ class Scores(Margins):
             return self._decided_by(x.owner.inputs[0], *map(given, x.owner.inputs[1:]))
         if (logic := _as_logic(variable, x, self.is_binary)) is not None:
             return self(logic, want)
-        if self._pivots(x.owner.inputs[1:] if kind(x) == "Transport" else []):
+        return None if kind(x) == "Transport" and self._pivots.parents(x) else self._of_count(variable, want)
+
+    def _of_count(self, variable: Variable, want: bool) -> Variable | None:
+        """Score the comparison of a constant with a discrete draw."""
+        left, right = variable.owner.inputs
+        x, limit = (left, right) if is_constant(right) else (right, left)
+        if not is_constant(limit):
             return None
         name, edge = kind(variable), limit.data.astype(float)
         at_most, under = pt.as_tensor(np.floor(edge)), pt.as_tensor(np.ceil(edge) - 1)
@@ -218,7 +251,7 @@ class Scores(Margins):
 
         def gate(comparison: Variable, holds: bool) -> Variable | None:
             gap, strict = gap_of(comparison, holds)
-            return sum_score(folded(gap), strict, self, self.is_binary)
+            return sum_score(self._given(gap, ()), strict, self, self.is_binary)
 
         if kind(variable) in ("EQ", "NEQ"):
             equal = (kind(variable) == "EQ") == want
@@ -230,61 +263,100 @@ class Scores(Margins):
         return score
 
     def _of_few_states(self, variable: Variable, want: bool) -> Variable | None:
-        """Score a comparison case by case over its discrete parents with a rare state; None if it has none."""
-        pivots = self._pivots(variable)
-        return self._by_cases(variable, want, pivots) if pivots else None
+        """Score a comparison that reads pivots."""
+        pivots = {x: self._pivots.states[x] for x in self._pivots.parents(variable)}
+        if not pivots:
+            return None
+        if len(pivots) > 1 and prod(pivots.values()) > MOST_CASES:
+            return self._postponed(variable, partial(self._plain, want=want))
+        return self._by_cases(variable, _combinations(pivots), partial(self, want=want))
 
-    def _pivots(self, outputs: Variable | list[Variable], conditions: bool = False) -> dict[Variable, int]:
-        """Find the scalar discrete parents to expand on, with their numbers of states.
+    def _in_state(self, x: Variable, state: int) -> Variable:
+        """Score a state of a pivot or of a Bernoulli tensor, from the scores of its parents' states.
 
-        These are the ones with a rare state, and with ``conditions`` the comparisons in a probability too.
+        Each is scored once, so along a chain this is the recursion of Viterbi (1967), with min and max.
         """
-        outputs = outputs if isinstance(outputs, list) else [outputs]
-        if any(map(is_opaque, operations(outputs))):
-            return {}
-        pivots, cases = {}, 1
-        for x in ancestors(outputs):
-            if x in outputs or x.owner is None or size(x) != 1:
-                continue
-            states = 0
-            if kind(x) == "Transport" and x.owner.op.law is COUNT:
-                steps = typical(x.owner.inputs[1]).reshape(1, -1)
-                chances = CategoricalMarginals(np.zeros(1, int), steps).probabilities
-                states = chances.size if chances[chances > 0].min(initial=1) < RARE else 0
-            elif conditions and kind(x) in COMPARISONS:
-                states = 2
-            if states and cases * states <= MOST_CASES:
-                pivots[x], cases = states, cases * states
-        return pivots
-
-    def _by_cases(self, variable: Variable, want: bool, pivots: dict[Variable, int]) -> Variable:
-        """Score an event as the union, over the states of its pivots, of the event in that state."""
-        cases = []
-        for states in product(*map(range, pivots.values())):
-            fixed = {x: constant(np.full(x.type.shape, k), x) for x, k in zip(pivots, states, strict=True)}
-            [given] = substitute([variable], fixed)
-            if not is_constant(given) or ((given.data != 0) == want).any():
-                holds = [self._in_state(x, k, pivots[x]).reshape(()) for x, k in zip(pivots, states, strict=True)]
-                cases.append(self.all_of([self(given, want), *holds]))
-        return self.any_of(cases) if cases else pt.as_tensor(np.full(shape_of(variable), np.inf))
-
-    def _in_state(self, x: Variable, state: int, states: int) -> Variable:
-        """Return the score of the event that a discrete parent x is in the given state."""
-        if states == 2:
+        if not is_table(x):
             return self(x, bool(state))
+        if (x, state) in self._state_scores:
+            return self._state_scores[x, state]
+
+        def read(draw: Variable) -> Variable:
+            self.latent_parts += 1
+            return state_score(draw, state)
+
+        pivots = {parent: self._conditions.states[parent] for parent in self._conditions.parents(x)}
+        if not pivots:
+            score = read(self._given(x, ()))
+        elif prod(pivots.values()) * self._conditions.states.get(x, 2) <= MOST_ENTRIES:
+            self._score_far_ancestors(x)
+            score = self._by_cases(x, _combinations(pivots), read)
+        else:
+            score = self._postponed(x, read) if self._pivots.parents(x) else read(x)
+            if len(conditions := [parent for parent in pivots if not is_table(parent)]) in range(1, MOST_GROUPS + 1):
+                singly = [((condition, k),) for condition in conditions for k in (0, 1)]
+                score = self.any_of([score, self._by_cases(x, singly, read)])
+        return self._state_scores.setdefault((x, state), score)
+
+    def _score_far_ancestors(self, x: Variable) -> None:
+        """Score the draws far up a chain first and in order, so that the recursion stays shallow."""
+        scored = [y for y, _ in self._state_scores]
+        unscored = [y for y in self._conditions.behind([x], scored) if is_table(y) and y not in scored]
+        for y in unscored[:-MOST_NESTED]:
+            for state in range(self._conditions.states[y]):
+                self._in_state(y, state)
+
+    def _given(self, variable: Variable, case: Case) -> Variable:
+        """Return a variable with some pivots fixed, and its constants folded."""
+        if case not in self._copies:
+            self._copies[case] = {x: constant(np.full(x.type.shape, state), x) for x, state in case}
+        return copied(variable, self._copies[case])
+
+    def _by_cases(self, variable: Variable, cases: Sequence[Case], read: Reader) -> Variable:
+        """Score an event as the union, over some states of its pivots, of the event in that state."""
+        terms = []
+        for case in cases:
+            score = read(self._given(variable, case))
+            if not is_constant(score) or (score.data <= 0).any():
+                terms.append([score, *(self._in_state(x, state) for x, state in case)])
+        self.has_alternatives |= len(terms) > 1
+        return union_score(terms, shape_of(variable))
+
+    def _postponed(self, variable: Variable, read: Reader) -> Variable:
+        """Return a stand-in for the score of a part that has too many pivots to expand."""
+        stand_in = pt.tensor(dtype="float64", shape=shape_of(variable))
+        self._crowded[stand_in] = variable, read
+        return stand_in
+
+    def _near_rare_states(self) -> dict[Variable, Variable]:
+        """Score each postponed part as the best of itself, and of itself in the nearest rare states.
+
+        A moved gap keeps the scale of its original. It mixes moves that matter with moves that do not, and a scale of
+        its own would take both to be near failure.
+        """
+        crowded, self._crowded, self.has_alternatives = self._crowded, {}, True
         self.latent_parts += 1
-        u, steps = x.owner.inputs
-        edges = [latent(COUNT, pt.as_tensor(k), [steps], u.ndim) for k in (state, state - 1)]
-        return self.all_of([side_score(u, edges[0], True), side_score(u, edges[1], False)])
+        draws = self._pivots.behind([variable for variable, _ in crowded.values()])
+        moves = nearest_rare_states({x: self._pivots.states[x] for x in draws})
+        first = len(self.branches)
+        scores = {stand_in: read(variable) for stand_in, (variable, read) in crowded.items()}
+        for (copies, _), branch in product(moves, self.branches[first:]):
+            branch.moved.append(Branch(copied(branch.gap, copies), branch.score.type()))
+            copies[branch.score] = branch.moved[-1].score
+        return {
+            stand_in: union_score([[x], *([copied(x, copies), way] for copies, way in moves)], stand_in.type.shape)
+            for stand_in, x in scores.items()
+        }
 
     def scaled(self, parameters: list[Variable]) -> tuple[dict[Variable, Variable], Branches]:
         """Return what replaces each branch's stand-in, given the three arrays of a ``BranchScaling``."""
         sizes = [size(branch.score) or 0 for branch in self.branches]
         group = np.arange(sum(sizes)) if sum(sizes) <= MOST_GROUPS else np.repeat(np.arange(len(sizes)), sizes)
-        replacements, start = {}, 0
+        replacements: dict[Variable, Variable] = {}
+        start = 0
         for branch, count in zip(self.branches, sizes, strict=True):
             span = slice(start, start := start + count)
             op = Batched(partial(_scaled, span, group[span]), branch.score.type.shape)
-            replacements[branch.score] = op(branch.gap, *parameters)
+            replacements |= {each.score: op(each.gap, *parameters) for each in (branch, *branch.moved)}
         competing = int(group.max()) + 1 + self.latent_parts
         return replacements, Branches(group, self.has_alternatives, competing > 1)

@@ -23,21 +23,21 @@ _WITHOUT_NUMPY_NAME: dict[str, Function] = {
 }
 
 
-def _scalar_function(op: Any) -> Function | None:
+def _scalar_function(op: Any, operands: int) -> Function | None:
     spec = getattr(op, "nfunc_spec", None)
     if type(op).__name__ in _WITHOUT_NUMPY_NAME or spec is None:
         return _WITHOUT_NUMPY_NAME.get(type(op).__name__)
     module, _, name = spec[0].rpartition(".")
     function = getattr(special if module == "scipy.special" else np, name)
-    if spec[1] == 2:  # Sums, products and the like take any number of operands.
-        return lambda *operands: reduce(function, operands)
+    if spec[1] == 2 and operands != 2:  # Sums, products and the like take any number of operands.
+        return lambda *xs: reduce(function, xs)
     return function
 
 
 @rule("Elemwise", "ScalarOp")
 def _elementwise(node: Apply) -> Function | None:
     op = getattr(node.op, "scalar_op", node.op)
-    function = _scalar_function(op)
+    function = _scalar_function(op, len(node.inputs))
     if function is None or len(node.outputs) > 1:
         return None
     dtype = np.dtype(node.outputs[0].type.dtype)

@@ -61,6 +61,8 @@ def _shuffle(node: Apply) -> Function:
         *(None if a == "x" else slice(None) for a in node.op.new_order),
         *[0] * len(dropped),
     )
+    if axes == tuple(range(len(axes))):
+        return lambda x: x[index]
     return lambda x: x.transpose(axes)[index]
 
 
@@ -105,7 +107,15 @@ def _aligned(values: Sequence[Array]) -> list[Array]:
 def _vector(node: Apply) -> Function | None:
     if not node.inputs:
         return None
-    return lambda *xs: np.stack(_aligned(xs), axis=1).astype(node.outputs[0].type.dtype, copy=False)
+    dtype = node.outputs[0].type.dtype
+
+    def vector(*values: Array) -> Array:
+        out = np.empty((max(map(len, values)), len(values)), dtype)
+        for i, value in enumerate(values):
+            out[:, i] = value
+        return out
+
+    return vector
 
 
 @rule("Join")
