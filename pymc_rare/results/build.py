@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_rare import compat
-from pymc_rare.arrays import Array, effective_size
+from pymc_rare.arrays import TINY, Array, effective_size
 from pymc_rare.engine.method import Method
 from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import Level, Run
@@ -38,7 +38,7 @@ def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method
     groups = _draws(draws, len(runs), problem, label, study.pilot.rng)
     groups["reliability"] = _reliability(study, problem, runs, pooled, draws)
     groups["reliability"].attrs.update(method=method._name, settings=json.dumps(method._values()), step=step)
-    groups["levels"] = _levels(runs, pooled)
+    groups["levels"] = _levels(runs, pooled, groups["reliability"]["interval"].values)
     if draws:
         groups |= baseline_groups(study, problem, pooled, [p.u for p in draws.values()], label)
     if draws and study.statistic:
@@ -173,22 +173,39 @@ def _reliability(
     return dataset(variables, {"chain": np.arange(len(runs)), "bound": ["lower", "upper"]}, attrs)
 
 
-def _levels(runs: Sequence[Run], pooled: Run) -> xr.Dataset:
+def _exceedance(pooled: Run, interval: Array) -> tuple[Array, Array, Array]:
+    """Return the thresholds, probabilities and band of a curve that has the estimate and its interval at 0.
+
+    What these differ by from the curve's own is carried along it, and fades as the log probability does.
+    """
+    if pooled.curve is None:
+        return np.zeros(0), np.zeros(0), np.zeros((2, 0))
+    # Keep what rests on a few lineages at least, and always the failure threshold itself.
+    shown = pooled.curve[
+        (pooled.curve.probability > 0) & ((pooled.curve.inverse_ess < 0.4) | (pooled.curve.threshold == 0))
+    ]
+    margin, curve = shown.threshold, np.minimum(np.maximum.accumulate(shown.probability), 1.0)
+    zero, estimate = margin == 0, pooled.probability
+    if not (zero.any() and estimate):
+        return margin, curve, log_interval(curve, shown.cov2, shown.inverse_ess)
+    share = np.minimum(np.log(curve) / np.log(curve[zero]), 1) if curve[zero] < 1 else np.ones(len(curve))
+    curve = np.where(zero, estimate, curve * (estimate / curve[zero]) ** share)
+    curve = np.maximum.accumulate(np.where(margin < 0, np.minimum(curve, estimate), np.minimum(curve, 1.0)))
+    band = log_interval(curve, shown.cov2, shown.inverse_ess)
+    band *= (interval[:, None] / np.maximum(band[:, zero], TINY)) ** share
+    band = np.array([np.minimum(band[0], curve), np.clip(band[1], curve, 1.0)])
+    band[:, zero] = interval[:, None]
+    return margin, curve, band
+
+
+def _levels(runs: Sequence[Run], pooled: Run, interval: Array) -> xr.Dataset:
     """Make the table of levels, padded with NaN, and the exceedance curve."""
     names = [field.name for field in fields(Level)]
     table = np.full((len(runs), max(len(run.levels) for run in runs), len(names)), np.nan)
     for row, run in zip(table, runs, strict=True):
         row[: len(run.levels)] = np.reshape([astuple(level) for level in run.levels], (-1, len(names)))
     variables: dict[str, Any] = {name: (("chain", "level"), table[..., i]) for i, name in enumerate(names)}
-    margin, curve, band = np.zeros(0), np.zeros(0), np.zeros((2, 0))
-    if pooled.curve is not None:
-        # Keep what rests on a few lineages at least, and always the failure threshold itself.
-        shown = pooled.curve[
-            (pooled.curve.probability > 0) & ((pooled.curve.inverse_ess < 0.4) | (pooled.curve.threshold == 0))
-        ]
-        margin, curve = shown.threshold, np.minimum(shown.probability, 1.0)
-        band = log_interval(curve, shown.cov2, shown.inverse_ess)
-        band[:, margin == 0] = np.reshape(pooled.interval, (2, 1))
+    margin, curve, band = _exceedance(pooled, interval)
     variables |= {"exceedance": ("margin", curve), "exceedance_interval": (("bound", "margin"), band)}
     coords = {
         "chain": np.arange(len(runs)),

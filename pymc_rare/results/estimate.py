@@ -105,7 +105,7 @@ def exceedance(idata: compat.Result) -> xr.Dataset:
     """Return P(margin <= threshold) at many thresholds, with a pointwise 95% band.
 
     For ``load >= strength`` the margin is ``strength - load``, so the curve shows the probability had the
-    strength been lower by each threshold. It passes through the estimate at threshold 0.
+    strength been lower by each threshold. At threshold 0 it has the estimate and its interval.
     """
     levels = read(idata, "levels")
     lower, upper = levels["exceedance_interval"].values

@@ -22,9 +22,14 @@ from pymc_rare.tags import saved
 
 
 def as_draws(failures: Failures, size: int, rng: np.random.Generator) -> Population:
-    """Resample to equal weights, and sort by lineage so that ArviZ sees the dependence as autocorrelation."""
+    """Resample to equal weights, in the order from which ArviZ reads what the draws are worth.
+
+    Relatives lie side by side, which shows their dependence. Lineages come in random order, since a method may number
+    them by mode or by round, and that would look like a drift.
+    """
     rows = resample(failures.weight, size, rng)
-    return failures.particles[rows[np.argsort(failures.particles.root[rows], kind="stable")]]
+    roots, lineage = np.unique(failures.particles.root[rows], return_inverse=True)
+    return failures.particles[rows[np.argsort(rng.permutation(len(roots))[lineage], kind="stable")]]
 
 
 @saved("resample_move")

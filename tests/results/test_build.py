@@ -60,5 +60,7 @@ def test_a_stall_leaves_no_upper_end():
 def test_the_band_is_students_and_meets_the_interval_at_failure():
     curve = ExceedanceCurve(*np.array([[0, 1], [1e-4, 1e-2], [0.3**2, 0.2**2], [1 / 4, 1 / 5]]))
     band = pmr.exceedance(result_of(replace(RUN, curve=curve)))
-    expected = [student_interval(1e-4, 0.1, 50), student_interval(1e-2, 0.2, 5)]
+    # The estimate's interval is narrower than the curve's own at 0, and half of that, in logs, carries to 1e-2.
+    change = np.divide(student_interval(1e-4, 0.1, 50), student_interval(1e-4, 0.3, 4))
+    expected = [student_interval(1e-4, 0.1, 50), student_interval(1e-2, 0.2, 5) * np.sqrt(change)]
     np.testing.assert_allclose(np.column_stack([band["lower"], band["upper"]]), expected)
