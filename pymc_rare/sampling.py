@@ -57,7 +57,8 @@ def sample_rare(
     step
         How particles move, for the methods that move them: a name, a step method or a list of step methods.
     target_cov
-        Keep going until the coefficient of variation is this small.
+        Keep going until the coefficient of variation is this small. With neither this nor ``max_calls``, the default
+        method takes a limit state without black boxes to 0.05.
     max_calls
         A hard cap on evaluations of the limit state, over all chains, pilots included.
     posterior
@@ -110,7 +111,7 @@ def run(
 
     problem = compile_problem(question, algorithm.follows_score)
     arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
-    kernel = make_kernel(algorithm.steps, problem)
+    kernel = make_kernel(algorithm.steps, problem, method._fits_moves)
     study = method._study(Setup(request, generators, kernel, partial(parameter_columns, model, event, problem)))
 
     checkpoint = None

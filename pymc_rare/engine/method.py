@@ -37,6 +37,8 @@ class Method(ABC):
     _name: ClassVar[str]
     #: Whether ``step=`` applies.
     _takes_step: ClassVar[bool] = True
+    #: Whether the default move is the portfolio of fitted proposals. Otherwise it is aCS.
+    _fits_moves: ClassVar[bool] = False
 
     @property
     def _smooth(self) -> bool:

@@ -1,9 +1,8 @@
 """Adaptive conditional sampling (Papaioannou et al., 2015; Chan, 2024, section 4.3.1).
 
-This is the limiting Gaussian sampler with a spread per component, sᵢ = min(1, λ σᵢ). The scale λ is tuned to accept 44%
-of the moves, or 30% where data make the kernel whiten by the seeds. In the original σᵢ is the component's standard
-deviation among the level's seeds. Here it is that deviation relative to the other components', widened about fivefold
-or more and capped at 1, so σᵢ stays 1 unless the seeds are clearly narrower in that component.
+This is the limiting Gaussian sampler with a spread per component, sᵢ = min(1, λ σᵢ). Here σᵢ follows that
+component's standard deviation among the level's seeds, and λ is tuned to accept 44% of the moves. Unlike the paper,
+σᵢ stays 1 unless the seeds are clearly narrower in that component than in the others.
 """
 
 from dataclasses import dataclass, replace
@@ -36,8 +35,8 @@ class ACSKernel(LimitingGaussianKernel):
         u = u if self.columns is None else u[:, self.columns]
         mean = u.mean(axis=0)
         variance = np.maximum(np.einsum("ij,ij->j", u, u) / len(u) - mean**2, 1e-12 * mean**2 + 1e-300)
-        # Seeds of one lineage are alike, so a small variance may be chance, and small steps would keep it small. Only a
-        # variance that stands out from the sampling noise among this many components counts.
+        # Relatives resemble each other, so a small spread may be chance, and would then keep itself small.
+        # Only what stands out from the noise among this many components counts.
         families = max(effective_size(np.bincount(seeds.root - seeds.root.min())), len(seeds) / 10, 2)
         noise = np.sqrt(2 / families * 2 * np.log(1 + len(mean)))
         log_variance = np.minimum(np.log(variance), 0)

@@ -17,7 +17,7 @@ from pymc_rare.problem.whitening import Whitening
 
 #: Columns are whitened by the seeds only if there are this many seeds for each.
 SEEDS_PER_COLUMN = 10
-#: The target acceptance rate after such whitening, where long steps pay even though more are rejected.
+#: The acceptance rate to aim at then: around a fitted law, long steps pay even though more are rejected.
 WHITENED_ACCEPTANCE = 0.3
 
 
@@ -27,7 +27,7 @@ class Kernel(ABC):
 
     @property
     def on_states(self) -> bool:
-        """Whether the kernel moves between discrete states, and so cannot follow a score that varies within one."""
+        """Whether it moves between discrete states, and so cannot follow a score that varies within one."""
         return False
 
     def fitted(self, target: Target, seeds: Population, threshold: float) -> Self:
@@ -36,6 +36,10 @@ class Kernel(ABC):
 
     def observed(self, target: Target, batches: list[Population]) -> Self:
         """Take note of particles that have been evaluated."""
+        return self
+
+    def trained(self, target: Target, batches: list[Population], threshold: float) -> Self:
+        """Learn from a whole level how to move those of its particles that pass the next threshold."""
         return self
 
     @abstractmethod
@@ -77,36 +81,44 @@ class StepSizeKernel(Kernel):
         assert before is not None
         z = before.standardised(seeds.u)
         change = Whitening.fit(columns, z, np.full(len(z), 1 / len(z)), len(z) / 4)
-        # A covariance fitted to the particles that it will move is too narrow and biases the estimate, so widen it.
-        # Adding a little of the old covariance stops a few related seeds from collapsing a direction for good.
+        # A fit to the very particles that it moves is too narrow, and biases the estimate unless it is widened.
+        # Keeping a little of the old shape stops a few relatives from collapsing a direction for good.
         covariance = (1 + 0.6 / np.sqrt(len(columns))) * change.factor @ change.factor.T
         factor = np.linalg.cholesky(covariance + 0.1 * np.eye(len(columns)))
         return Whitening(columns, before.mean + before.factor @ change.mean, before.factor @ factor)
 
+    @property
+    def wanted_acceptance(self) -> float:
+        """The acceptance rate that tuning aims at."""
+        return self.target_acceptance if self.seed_whitening is None else WHITENED_ACCEPTANCE
+
     def _adapted(self, acceptance: float, gain: float) -> Self:
         """Take a Robbins-Monro step: log scale += gain × (acceptance - its target)."""
-        wanted = self.target_acceptance if self.seed_whitening is None else WHITENED_ACCEPTANCE
-        return replace(self, scale=min(self.largest_scale, self.scale * np.exp(gain * (acceptance - wanted))))
+        change = np.exp(gain * (acceptance - self.wanted_acceptance))
+        return replace(self, scale=min(self.largest_scale, self.scale * change))
 
     @abstractmethod
     def propose(self, u: Array, rng: np.random.Generator) -> Array:
         """Draw new values by a move that is reversible for the standard normal law."""
 
+    def proposed(self, u: Array, rng: np.random.Generator) -> tuple[Array, Array | None, Array | None]:
+        """Return proposals for whole particles, with the ``changed`` and ``correction`` of ``metropolis``."""
+        z = u if self.seed_whitening is None else self.seed_whitening.whiten(u)
+        if self.columns is None:
+            proposal = self.propose(z, rng)
+        else:
+            proposal = z.copy()
+            proposal[:, self.columns] = self.propose(z[:, self.columns], rng)
+        changed, correction = self.changes(z, proposal), None
+        if (whitening := self.seed_whitening) is not None:
+            new_z, proposal = proposal, whitening.unwhiten(proposal)
+            correction = whitening.log_density_ratio(new_z, proposal) - whitening.log_density_ratio(z, u)
+        return proposal, changed, correction
+
     def step(
         self, target: Target, particles: Population, threshold: float, gain: float
     ) -> tuple[Population, float, Self]:
-        z = particles.u if self.seed_whitening is None else self.seed_whitening.whiten(particles.u)
-        if self.columns is None:
-            proposal = self.propose(z, target.rng)
-        else:
-            proposal = z.copy()
-            proposal[:, self.columns] = self.propose(z[:, self.columns], target.rng)
-        changed, correction = self.changes(z, proposal), None
-        if self.seed_whitening is not None:
-            new_z, proposal = proposal, self.seed_whitening.unwhiten(proposal)
-            correction = self.seed_whitening.log_density_ratio(new_z, proposal) - self.seed_whitening.log_density_ratio(
-                z, particles.u
-            )
+        proposal, changed, correction = self.proposed(particles.u, target.rng)
         moved, accepted = metropolis(target, particles, proposal, threshold, changed, correction)
         rate = float(accepted.mean())
         return moved, rate, self._adapted(rate, gain) if gain and self.tune else self
@@ -124,32 +136,43 @@ def metropolis(
     changed: Array | None = None,
     correction: Array | None = None,
 ) -> tuple[Population, Array]:
-    """Accept or reject proposals that are reversible for the standard normal law, up to a log correction.
+    """Accept or reject proposals that are reversible for the standard normal law, up to a log correction."""
+    called, tried = evaluate_screened(target, current, proposal, changed, correction)
+    accepted = np.zeros(len(current), bool)
+    accepted[called] = tried.score <= threshold
+    return with_accepted(current, called, tried, accepted), accepted
 
-    The weight is tested first, so a proposal that the data reject costs no call. Nor does one that changes
-    nothing, and one that the budget cannot pay for is rejected.
+
+def evaluate_screened(
+    target: Target, current: Population, proposal: Array, changed: Array | None, correction: Array | None
+) -> tuple[Array, Population]:
+    """Evaluate the proposals that pass the Metropolis test of the weight. Return their rows, and them.
+
+    So a proposal that the data reject costs no call. Nor does one that changes nothing, and one that the budget cannot
+    pay for is rejected.
     """
     n = len(current)
     rows = np.arange(n) if changed is None else np.flatnonzero(changed)
     log_weight = np.zeros(len(rows))
     if target.weighted or correction is not None:
-        log_weight = target.log_weight(proposal[rows])
+        log_weight = target.log_weight(proposal[rows]) if target.weighted else log_weight
         ratio = log_weight - current.log_weight[rows] + (0 if correction is None else correction[rows])
         passed = -target.rng.standard_exponential(len(rows)) < ratio
         rows, log_weight = rows[passed], log_weight[passed]
     rows, log_weight = rows[: target.context.room], log_weight[: target.context.room]
-    if len(rows) == n:
-        moved = target.evaluate(proposal, current.root.copy(), log_weight)
-        accepted = moved.score <= threshold
-        rejected = np.flatnonzero(~accepted)
-        moved[rejected] = current[rejected]
-        return moved, accepted
-    moved, accepted = current.copy(), np.zeros(n, bool)
-    if len(rows):
-        tried = target.evaluate(proposal[rows], current.root[rows], log_weight)
-        inside = tried.score <= threshold
-        moved[rows[inside]], accepted[rows[inside]] = tried[inside], True
-    return moved, accepted
+    if not len(rows):
+        return rows, current[rows]
+    return rows, target.evaluate(proposal if len(rows) == n else proposal[rows], current.root[rows], log_weight)
+
+
+def with_accepted(current: Population, called: Array, tried: Population, accepted: Array) -> Population:
+    """Return the particles after a move, given what ``evaluate_screened`` returned. This may overwrite ``tried``."""
+    if len(called) == len(current):
+        tried[~accepted] = current[~accepted]
+        return tried
+    moved = current.copy()
+    moved[accepted] = tried[accepted[called]]
+    return moved
 
 
 def limiting_gaussian_proposal(u: Array, spread: Array | float, rng: np.random.Generator) -> Array:

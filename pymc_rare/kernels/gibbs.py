@@ -1,9 +1,8 @@
-"""A Gibbs sweep over discrete variables (Geman and Geman, 1984), with a Metropolis test for each update.
+"""A Gibbs sweep over discrete variables (Geman and Geman, 1984).
 
-Each variable in turn is redrawn from P(xᵢ | its parents). The new state is kept if it passes the threshold and the
-Metropolis test of any data. A redraw that leaves the state unchanged costs no call. So a sweep over reliable components
-costs about one call per failed component, plus the number of failures expected under the prior. When a parent is
-redrawn, its children keep their latent normals, and their states may change with it.
+Each in turn is redrawn from P(xᵢ | its parents), and the new state is kept if the level and the data allow it. A
+redraw that leaves the state as it was costs no call, so a sweep over reliable components costs about two calls per
+failed one, not one per component. A redrawn parent carries its children along through their latent normals.
 """
 
 from dataclasses import dataclass

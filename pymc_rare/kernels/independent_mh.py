@@ -4,8 +4,6 @@ Proposals come from the prior, less the states already seen to lie outside the l
 form a tree of prefixes, and every other state leaves that tree at exactly one branch. A proposal picks such a
 branch by its probability and takes the remaining components from the prior. Only sums of positive terms
 occur, so this stays exact when the excluded states hold all but 1e-15 of the prior.
-
-States are excluded only if the kernel moves every column of the problem. Otherwise it proposes from the prior.
 """
 
 from dataclasses import dataclass, replace
@@ -20,14 +18,14 @@ from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Target
 from pymc_rare.tags import saved
 
-#: The limit on remembered states × components. Beyond it, the least likely states are forgotten.
+#: Remembered states times components. Beyond this the least likely states are forgotten.
 MOST_NUMBERS = 3_000_000
 
 
 @saved("excluded_states")
 @dataclass(frozen=True)
 class ExcludedStates:
-    """States that must not be proposed, and their exits: the branches by which other states leave their prefix tree."""
+    """States that are not to be proposed, with the exits: the branches by which any other leaves their tree."""
 
     excluded: Array
     branch: Array  #: Per exit: the excluded row whose prefix it shares, the prefix's length, and the next state.
@@ -84,7 +82,7 @@ class IndependentMHKernel(Kernel):
 
     def observed(self, target: Target, batches: list[Population]) -> Self:
         marginals = self._marginals(target)
-        if len(marginals) < target.problem.dim:  # The score depends on other columns too, so exclude nothing.
+        if len(marginals) < target.problem.dim:  # A state that is outside now need not be once the rest has moved.
             return replace(self, rejected=())
         states = [*(marginals.states(batch.u) for batch in batches), *self.rejected]
         scores = [batch.score for batch in batches] + [np.full(len(rows), np.inf) for rows in self.rejected]
@@ -122,7 +120,7 @@ class IndependentMHKernel(Kernel):
         changed = (marginals.states(proposal) != marginals.states(particles.u)).any(axis=1)
         moved, accepted = metropolis(target, particles, proposal, threshold, changed)
         outside, kernel = changed & ~accepted, self
-        # Unless the data or the budget caused the rejection, a rejected state is outside this level and all later ones.
+        # Without data or an empty budget to blame, a rejected state is outside this level and all later ones.
         if gain and not target.weighted and target.context.room and outside.any():
             kernel = replace(self, rejected=(*self.rejected, marginals.states(proposal[outside])))
             if sum(map(len, kernel.rejected)) > (0 if self.seen is None else len(self.seen)) / 8:

@@ -158,7 +158,9 @@ class AdaptiveSchedule(Schedule):
         return LevelPlan(kernel, moves, tunes=True, reuses_seeds=self.reuse_seeds)
 
     def observed(self, kernel: Kernel, target: Target, batches: list[Population]) -> Kernel:
-        return kernel.observed(target, batches)
+        score = np.concatenate([batch.score for batch in batches])
+        level = sum(given >= score.max() for given in self.given[:-1])
+        return kernel.observed(target, batches).trained(target, batches, self.threshold(score, level))
 
     def shortfall(self, level: OpenLevel, dim: int) -> int:
         passed, fewest = len(level.passed), self._fewest_seeds(level.planned)

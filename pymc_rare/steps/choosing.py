@@ -9,6 +9,7 @@ from pymc_rare.arrays import Array
 from pymc_rare.kernels.acs import ACSKernel
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.kernels.compound import CompoundKernel
+from pymc_rare.kernels.portfolio import PortfolioKernel
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.steps.base import KernelStep
 from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis
@@ -39,8 +40,13 @@ def find_steps(model: pm.Model, step: Any) -> list[KernelStep]:
     return [step]
 
 
-def make_kernel(steps: list[KernelStep], problem: CompiledProblem) -> Kernel:
-    """Give each step its columns. Those that none is given go to the steps without ``vars``, or to aCS."""
+def make_kernel(steps: list[KernelStep], problem: CompiledProblem, fitted: bool = False) -> Kernel:
+    """Give each step its columns. Those that none is given go to the steps without ``vars``, or to aCS.
+
+    Without any step, ``fitted`` asks for the portfolio. Its proposals are for continuous columns, so it needs one.
+    """
+    if fitted and not steps and len(problem.marginals) < problem.dim:
+        return PortfolioKernel()
     free = np.ones(problem.dim, bool)
     kernels = []
     for step in sorted(steps, key=lambda step: (not step._explicit, not step._discrete)):

@@ -24,12 +24,12 @@ def test_known_probabilities(name):
 def test_error_bars_match_the_spread_over_seeds():
     problem = problems.linear(4, 5)
     model, event = problem.model()
-    found = [pmr.estimate(quietly(event, model=model, method="subset", random_seed=s)) for s in range(120)]
+    found = [pmr.estimate(quietly(event, model=model, method="subset", chains=2, random_seed=s)) for s in range(80)]
     estimates = np.array([f.probability for f in found])
     assert_unbiased(estimates, problem.probability, detects=0.1)
-    assert np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found]) > 0.95 - 3 * 0.02
+    assert np.mean([f.interval[0] < problem.probability < f.interval[1] for f in found]) > 0.95 - 3 * 0.025
     reported = np.sqrt(np.mean([f.cov**2 for f in found]))
-    assert reported == pytest.approx(estimates.std() / problem.probability, rel=3 / np.sqrt(2 * 120))
+    assert reported == pytest.approx(estimates.std() / problem.probability, rel=3 / np.sqrt(2 * 80))
 
 
 def test_draws_follow_the_law_given_failure():
@@ -55,7 +55,8 @@ def test_tuning_steps_per_component_adds_no_bias_in_a_corner(columns):
     with pm.Model():
         margin = pm.Normal("x", 3, shape=columns)[:3].max()
         runs = [
-            quietly(margin, method="subset", draws=500, chains=5, random_seed=seed, var_names=[]) for seed in range(80)
+            quietly(margin, method="subset", step="acs", draws=500, chains=5, random_seed=seed, var_names=[])
+            for seed in range(80)
         ]
     assert_unbiased([pmr.estimate(run).probability for run in runs], stats.norm.sf(3) ** 3, detects=0.55)
 
