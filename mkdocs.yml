@@ -12,6 +12,7 @@ nav:
   - distributions.md
   - data.md
   - methods.md
+  - default-method.md
   - diagnostics.md
   - importance.md
   - networks.md

@@ -155,7 +155,7 @@ def test_far_tails(method):
     with pm.Model():
         x, b = pm.Exponential("x", 1), pm.Bernoulli("b", 1e-9)
         for event, truth in [(x > 45, np.exp(-45)), (x < 1e-18, 1e-18), (b > 0, 1e-9), (0.5 - b, 1e-9)]:
-            assert_solves(event, truth, method=method, rel=tolerance(method))
+            assert_solves(event, truth, method=method, step="acs", rel=tolerance(method))
 
 
 @pytest.mark.parametrize("method", METHODS)

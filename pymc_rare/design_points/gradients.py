@@ -42,4 +42,23 @@ class Gradients:
         """Return the margin, or one branch's gap, without a gradient."""
         if branch is not None:
             return self.target.gaps(v)[:, branch]
-        return self.target.evaluate(v, np.zeros(len(v), int), np.zeros(len(v))).margin
+        return self.target.evaluate_where_defined(v).margin
+
+
+def jacobian(target: Target, point: Array, columns: Array, of_failure: bool) -> tuple[Array, Array]:
+    """Return all gaps of a union at one point, and their slopes by differences. That takes a call per column."""
+    v, step = np.tile(point, (len(columns) + 1, 1)), 0.01
+    v[np.arange(1, len(v)), columns] += step
+    gaps = target.union_gaps(v, of_failure)
+    with np.errstate(invalid="ignore"):
+        return gaps[0], (gaps[1:] - gaps[0]).T / step
+
+
+def regression(target: Target, columns: Array, size: int) -> tuple[Array, Array]:
+    """Return what ``jacobian`` does at the origin, but by least squares on draws of the prior."""
+    v = np.zeros((size, target.problem.dim))
+    v[:, columns] = target.rng.standard_normal((size, len(columns)))
+    gaps = target.union_gaps(v)
+    with np.errstate(invalid="ignore", over="ignore"):
+        fitted = np.linalg.pinv(np.column_stack([np.ones(size), v[:, columns]])) @ gaps
+    return fitted[0], fitted[1:].T * (np.ptp(gaps, axis=0) > 0)[:, None]

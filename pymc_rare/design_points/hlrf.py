@@ -26,6 +26,8 @@ from pymc_rare.tags import saved
 
 #: The farthest that one step goes along the gradient.
 LONGEST_STEP = 4.0
+#: A point this near the linearised limit state is on it.
+ON_SURFACE = 0.02
 #: The search ends when a batch of starts adds less than this share of the probability.
 SATURATED = 0.02
 
@@ -48,8 +50,11 @@ class DesignPointSearch(Task):
     log_mass: Array | None = None  #: The log of the first-order probability at each point.
     gradients: Array | None = None  #: The unit normals α at the first batch's starts.
     units: Array | float = 1.0  #: The typical size of each branch's gap.
+    #: Whether a step that lands on the limit state ends its start. That saves a gradient, and is exact for a plane.
+    ends_on_surface: bool = False
     batches: int = 0
     converged_share: float = 0.0  #: The share of the last batch's starts from which the search converged.
+    novelty: float = 1.0  #: The share of new points among those last reached from ``other_failures``.
     typical_margin: float = np.nan  #: The margin's usual size.
     new_mass_share: float = 1.0  #: The last batch's new share of the probability, or the estimated missing one.
 
@@ -59,7 +64,7 @@ class DesignPointSearch(Task):
     def advance(self, context: Context) -> Self:
         target, branches = Target(context, self.whitening, margin_only=True), context.problem.branches
         margin_gradients = Gradients(target, self.columns, self.step)
-        affordable = target.room // (4 * margin_gradients.cost + 2)
+        affordable = target.room // ((2 if self.ends_on_surface else 4) * margin_gradients.cost + 2)
         count = min(len(self.starts), affordable, (8 if margin_gradients.cost < 12 else 2) * 2**self.batches)
         if count == 0:
             return replace(self, done=True)
@@ -69,14 +74,15 @@ class DesignPointSearch(Task):
         state = replace(self, starts=self.starts[order[count:]], batches=self.batches + 1)
         known = 0 if self.points is None else len(self.points)
         starts, branch, first = self.starts[order[:count]], None, 0
-        if self.batches and self.other_failures is not None:
+        if (self.batches or self.ends_on_surface) and self.other_failures is not None:
             other_failures = self.unexplained(target.marginals, self.other_failures)
-            first = min(len(other_failures), -(-3 * count // 4))
+            first = min(len(other_failures), -(-3 * count // 4), count - (not self.batches))
             starts[count - first :], state = (
                 other_failures[:first],
                 replace(state, other_failures=other_failures[first:]),
             )
-        if branches is not None and branches.alternatives:
+        # In every second batch failures follow the margin, since a branch that holds may not be the one that counts.
+        if branches is not None and branches.alternatives and not (first and self.batches % 2):
             # Each start follows the branch whose scaled gap is least. A branch may be least at no start and still be
             # the likeliest to fail, so if branches are few, the first batch gives each some starts of its own.
             branch = (target.gaps(starts) / self.units).argmin(axis=1)
@@ -87,7 +93,8 @@ class DesignPointSearch(Task):
         state = state._searched(margin_gradients, starts, branch, count - first)
         assert state.points is not None and state.log_mass is not None
         if not (state.converged_share and len(state.points)):
-            return replace(state, new_mass_share=0.0, done=self.batches > 0)
+            tries = 3 if self.ends_on_surface else 2  # Its batches are small, and its starts have few steps.
+            return replace(state, new_mass_share=0.0, novelty=0.0, done=state.batches >= tries)
         far = _nearest(state.points[known:, self.columns], state.points[:known, self.columns]) > 2
         shares = np.exp(state.log_mass - log_sum(state.log_mass[None]))
         # New points per converged start, each counted in full only if it is as likely as a typical known point.
@@ -95,7 +102,10 @@ class DesignPointSearch(Task):
         # Many minor points can matter together. Estimate the share in those not yet found by capture-recapture.
         added, met = shares[known:][far].sum(), max(len(starts) * state.converged_share - far.sum(), 0) + 1
         new_mass_share = float(max(added, min(max(rate, added * len(shares) / met), 1)))
-        return replace(state, new_mass_share=new_mass_share, done=new_mass_share < SATURATED and self.batches > 0)
+        # A few small new points do not show that the rest are small, so the search goes on while failures lead to any.
+        novelty = min(1.0, far.sum() / max(first * state.converged_share, 1)) if first else self.novelty
+        done = new_mass_share < SATURATED and self.batches > 0 and not (first and novelty > 0.3)
+        return replace(state, new_mass_share=new_mass_share, novelty=float(novelty), done=done)
 
     def _searched(self, margin_gradients: Gradients, starts: Array, branch: Array | None, ordinary: int) -> Self:
         """Run HL-RF from each start, and add the design points found.
@@ -144,6 +154,8 @@ class DesignPointSearch(Task):
             converged[moving] = 2 * half_square(step) < self.tolerance**2
             if self.points is not None:  # One that has come to a known point need not go on.
                 converged[moving] |= _nearest(v[moving][:, columns], self.points[:, columns]) < self.min_distance / 2
+            if self.ends_on_surface and branch is None and 0 < len(moving) <= target.room:
+                converged[moving] |= np.abs(margin_gradients.value(v[moving])) < ON_SURFACE * length[usable]
             moving = moving[~converged[moving]]
         v, normals = v[converged][: target.room], normals[converged][: target.room]
         if branch is not None and len(v):  # The design point of a branch need not be one of the event.
@@ -166,12 +178,13 @@ class DesignPointSearch(Task):
         keep = (~close & np.isfinite(log_mass)) | (np.arange(len(x)) < known)
         return replace(self, points=points[keep], normals=normals[keep], log_mass=log_mass[keep])
 
-    def unexplained(self, marginals: CategoricalMarginals, failures: Array) -> Array:
-        """Return the failures well short of the tangent plane of every design point that needs no rare state."""
+    def unexplained(self, marginals: CategoricalMarginals, failures: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return the failures well short of the tangent planes of these points, but for points with rare states."""
         if self.points is None or self.normals is None:
             return failures
-        beyond = failures[:, self.columns] @ self.normals.T - (self.points[:, self.columns] * self.normals).sum(axis=1)
-        beyond = beyond[:, ~log_rare_states(marginals, self.points).any(axis=1)]
+        points, normals = self.points[rows], self.normals[rows]
+        beyond = failures[:, self.columns] @ normals.T - (points[:, self.columns] * normals).sum(axis=1)
+        beyond = beyond[:, ~log_rare_states(marginals, points).any(axis=1)]
         return failures[beyond.max(axis=1, initial=-np.inf) < -1]
 
 

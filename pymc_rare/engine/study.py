@@ -97,20 +97,56 @@ class Study:
         cov² falls in proportion to the particles, which tells how many more ``target_cov`` needs. A round aims
         10% beyond that, and adds between a quarter of the work so far and 15 times it.
         """
-        run, request = self.estimate(), self.request
+        run, request, target = self.estimate(), self.request, self.target_cov(problem)
         if run is None or run.stop or not (run.probability or self.continues_without_failures):
             return 0
         so_far = run.size / len(self.chains)
         cost = max(1.0, sum(chain.ledger.spent for chain in self.chains) / run.size)
-        affordable = self.left / len(self.chains) / cost
-        if request.target_cov is not None:
-            if run.cov <= request.target_cov:
+        affordable = self.calls_for_rounds(problem) / len(self.chains) / cost
+        if target is not None:
+            factor = self._work_needed(run, target)
+            if factor <= 1:
                 return 0
-            wanted = so_far * np.clip(1.1 * (run.cov / request.target_cov) ** 2 - 1, 0.25, 15)
+            needed = so_far * (run.cov2 - self.fixed_cov2(run)[0]) / target**2
+            is_measured = run.probability > 0 and run.inverse_ess < 1 / 25
+            if request.target_cov and not request.max_calls and is_measured and needed > 3 * affordable:
+                self.notes += (
+                    f"A cov of {target:.3g} would take about {needed * len(self.chains) * cost:.1g} calls, which is "
+                    "beyond the default limit, so the run stopped. Pass that many as max_calls, or raise target_cov.",
+                )
+                return 0
+            wanted = so_far * np.clip(1.1 * factor - 1, 0.25, 15)
         else:
             wanted = affordable if self.spends_all_calls and request.max_calls else 0
         size = int(min(wanted, affordable))
         return size if size >= (1 if cost == 1 else min(50, request.draws / 4)) else 0
+
+    def _work_needed(self, run: Run, target: float) -> float:
+        """Return by what factor the work must grow to meet a target, or to come as near it as draws can bring it."""
+        if not run.probability:
+            return np.inf
+        fixed, cause = self.fixed_cov2(run)
+        if run.cov <= target or fixed < 0.9 * target**2:
+            return (run.cov2 - fixed) / (target**2 - fixed) if run.cov > target else 0.0
+        factor = (run.cov2 - fixed) / (0.25 * fixed)
+        if factor <= 1 and self.request.target_cov:
+            self.notes += (
+                f"More draws cannot bring the cov under {np.sqrt(fixed):.2g}, so the run stopped short of its target. "
+                f"That much is due to {cause}. Set max_calls higher, which lets the pilot search for longer.",
+            )
+        return factor
+
+    def target_cov(self, problem: Problem) -> float | None:
+        """Return the cov at which the rounds end, if there is one."""
+        return self.request.target_cov
+
+    def calls_for_rounds(self, problem: Problem) -> int:
+        """Return how many more calls further rounds may take."""
+        return self.left
+
+    def fixed_cov2(self, run: Run) -> tuple[float, str]:
+        """Return the part of the estimate's cov² that further rounds cannot lower, and what it is due to."""
+        return 0.0, ""
 
     def largest_block(self, problem: Problem) -> int:
         """Return the most particles that one task may hold. A larger round runs as several."""

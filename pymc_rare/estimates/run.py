@@ -65,6 +65,11 @@ class Run:
     exact_interval: tuple[float, float] | None = None  #: The interval, if the method has its own.
 
     @property
+    def calls(self) -> int:
+        """Those of its levels."""
+        return sum(level.calls for level in self.levels)
+
+    @property
     def cov(self) -> float:
         """The coefficient of variation."""
         return float(np.sqrt(self.cov2)) if self.probability > 0 else np.inf

@@ -5,7 +5,7 @@ weights wherever the fit is wrong. Each round draws a trial batch from it. No tr
 by them adds no bias.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,20 +15,6 @@ from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.importance_sampling.screening import Screen
 from pymc_rare.tags import saved
 
-#: The least share of each kind of part: the fit to the failures ("fitted"), a widened fit ("wide"), a much wider one
-#: ("broad"), the known cut sets ("cuts"), cut sets like them ("similar"), and the wide parts of earlier levels
-#: ("earlier"). The rest are for continuous columns.
-FLOORS = {
-    "fitted": 0.15,
-    "wide": 0.12,
-    "broad": 0.05,
-    "shifts": 0.1,
-    "centres": 0.1,
-    "corners": 0.1,
-    "cuts": 0.1,
-    "similar": 0.25,
-    "earlier": 0.02,
-}
 MOST_COMPONENTS = 16
 
 
@@ -48,13 +34,6 @@ class Trial:
             return cls(0.0, np.inf, 0.0)
         effective = effective_size(normalised(log_weight))
         return cls(float(np.exp(log_sum(log_weight[None])[0])) / size, size / effective - 1 + size * noise, effective)
-
-
-def clipped_weights(log_weight: Array) -> Array:
-    """Normalise weights after cutting the √n / 4 largest down, so that no single particle decides a fit."""
-    rank = max(1, min(len(log_weight), round(np.sqrt(len(log_weight)) / 4)))
-    top = np.partition(log_weight, -rank)[-rank]
-    return normalised(np.minimum(log_weight, top) if np.isfinite(top) else log_weight)
 
 
 def optimal_shares(log_ratios: Array, log_target: Array, log_proposal: Array, floors: Array) -> Array:
@@ -79,8 +58,6 @@ class AdaptiveImportanceSampling(Task):
 
     batch: int  #: The draws of a trial.
     rounds: int  #: How many trials are still to come.
-    history: tuple[tuple[Mixture, int], ...] = ()  #: Each trial's proposal and size.
-    shares: dict[str, float] = field(default_factory=dict)  #: By the name of the part.
     proposal: Mixture | None = None
     screen: Screen | None = None
     trials: tuple[Trial, ...] = ()

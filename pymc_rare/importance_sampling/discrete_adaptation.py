@@ -17,14 +17,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse, special
 
-from pymc_rare.arrays import Array, effective_size, log_sum
+from pymc_rare.arrays import Array, effective_size, log_sum, normalised
 from pymc_rare.engine.blocks import block_size
 from pymc_rare.importance_sampling.adaptive import (
-    FLOORS,
     MOST_COMPONENTS,
     AdaptiveImportanceSampling,
     Trial,
-    clipped_weights,
     optimal_shares,
 )
 from pymc_rare.importance_sampling.estimator import draw_proposal
@@ -37,6 +35,9 @@ from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.tags import saved
 
+#: The least share of each kind of part: the fit to the failures ("fitted"), a widened fit ("wide"), a much wider one
+#: ("broad"), the known cut sets ("cuts"), cut sets like them ("similar"), and the wide parts of earlier levels.
+FLOORS = {"fitted": 0.15, "wide": 0.12, "broad": 0.05, "cuts": 0.1, "similar": 0.25, "earlier": 0.02}
 #: A fit needs an effective sample size of ELITE_SHARE × the batch, and gets a component per PER_COMPONENT of that.
 ELITE_SHARE, PER_COMPONENT = 0.2, 16
 #: The wide part moves each component's PMFs the share BLUR of the way to the one-component fit. It then flattens them,
@@ -46,6 +47,13 @@ BLUR, DEFENCE = 0.6, 1.2
 EARLIER = 3
 #: A surrogate needs this many levels, and this many distinct margins on them.
 FIRST_SCREENED, GRADED = 2, 20
+
+
+def _clipped_weights(log_weight: Array) -> Array:
+    """Normalise weights after cutting the √n / 4 largest down, so that no single particle decides a fit."""
+    rank = max(1, min(len(log_weight), round(np.sqrt(len(log_weight)) / 4)))
+    top = np.partition(log_weight, -rank)[-rank]
+    return normalised(np.minimum(log_weight, top) if np.isfinite(top) else log_weight)
 
 
 def _flattened(pmfs: Array, power: float) -> Array:
@@ -73,6 +81,8 @@ def density(
 class DiscreteAdaptation(AdaptiveImportanceSampling):
     """A stage is one level. ``rounds`` counts down only once the fit is to failures alone."""
 
+    history: tuple[tuple[Mixture, int], ...] = ()  #: Each trial's proposal and size.
+    shares: dict[str, float] = field(default_factory=dict)  #: By the name of the part.
     cuts: Components | None = None  #: Each forces one known cut set.
     similar_cut_sets: Components | None = None  #: These aim at the cut sets that were not found.
     listed: bool = False  #: Whether the cut sets are nearly all there are, so that no levels are needed.
@@ -186,12 +196,12 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
         """Return the least width that leaves enough effective draws, with the weights at that width."""
         wanted, failed = min(ELITE_SHARE * self.batch, len(self.margin) / 4), self.margin == 0
         finite = self.margin[np.isfinite(self.margin)]
-        if failed.any() and (self.listed or effective_size(clipped_weights(-self.log_proposal[failed])) >= wanted):
+        if failed.any() and (self.listed or effective_size(_clipped_weights(-self.log_proposal[failed])) >= wanted):
             return 0.0, np.where(failed, -self.log_proposal, -np.inf)
         if len(finite) and (spread := np.quantile(finite, 0.9) - finite.min()):
             for width in spread * np.geomspace(1e-3, 10, 50):
                 log_weight = -self.margin / width - self.log_proposal
-                if effective_size(clipped_weights(log_weight[log_weight > log_weight.max() - 12])) >= wanted:
+                if effective_size(_clipped_weights(log_weight[log_weight > log_weight.max() - 12])) >= wanted:
                     return float(width), log_weight
         return np.inf, -self.log_proposal
 
@@ -205,7 +215,7 @@ class DiscreteAdaptation(AdaptiveImportanceSampling):
             width, log_weight = self._weights()
             rows = np.flatnonzero(log_weight > log_weight.max() - 12)
             indicators = one_hot(self.states[rows], marginals)
-            sample = WeightedSample.of_states(indicators, clipped_weights(log_weight[rows]), marginals)
+            sample = WeightedSample.of_states(indicators, _clipped_weights(log_weight[rows]), marginals)
             count = int(np.clip(sample.weight.sum() / PER_COMPONENT, 2, 2 * MOST_COMPONENTS))
             fitted, blurred, single = fit_modes(sample, count, BLUR, rng)
             # The defensive part: each mode with the other modes' states a little likelier, and one product over all.

@@ -19,9 +19,13 @@ from pymc_rare.estimates.run import Run
 from pymc_rare.estimates.weighted import weighted_estimate
 from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.importance_sampling.screening import Screen
+from pymc_rare.problem.population import Population
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
+
+#: As shares of the expected probability: what the skipped draws may weigh in all, and the undefined ones.
+SKIPPED_SHARE, UNDEFINED_SHARE = 2e-4, 0.01
 
 
 def log_normalising_constant(target: Target, size: int) -> tuple[float, float]:
@@ -49,6 +53,36 @@ def draw_proposal(target: Target, proposal: Mixture, screen: Screen | None, size
     return u, log_ratio
 
 
+def weighted_draws(target: Target, u: Array, log_ratio: Array, expected: float) -> tuple[Population, Array, float]:
+    """Evaluate draws of a proposal. Return them with their log importance weights, and the cov² of E[w].
+
+    A proposal reaches further out than the model may bear, so a draw counts by its weight, beside the ``expected``
+    probability. The lightest draws are not evaluated, and count as safe. Undefined ones count as safe too, unless
+    they could matter: then they raise the error that any other draw would. With 0 expected, all draws matter.
+    """
+    size, log_likelihood = len(u), target.log_weight(u)
+    if not expected:
+        particles = target.evaluate(u, np.arange(size), log_likelihood)
+    log_mean, cov2 = log_normalising_constant(target, max(size, 1000))
+    log_weight = log_likelihood - log_ratio - log_mean
+    if not expected:
+        return particles, log_weight, cov2
+    share, order = np.exp(np.minimum(log_weight - np.log(size * expected), 50)), np.argsort(log_weight)
+    rows = np.sort(order[np.cumsum(share[order]) > SKIPPED_SHARE])
+    found = target.evaluate_where_defined(u[rows], log_likelihood[rows])
+    undefined = np.isnan(found.margin)
+    if share[rows[undefined]].sum() > UNDEFINED_SHARE:
+        heaviest = rows[undefined][np.argsort(-share[rows[undefined]])]
+        target.evaluate(u[heaviest], heaviest)
+        raise RuntimeError(
+            "The limit state raised an error or gave NaN on a batch, but not when part of it was tried again. Make it "
+            "give the same answer each time, or let the black box catch that error and retry."
+        )
+    margin, kept = np.full(size, np.inf), np.zeros((size, found.kept.shape[1]))
+    margin[rows[~undefined]], kept[rows] = found.margin[~undefined], found.kept
+    return Population(u, margin.copy(), margin, log_likelihood, kept, np.arange(size)), log_weight, cov2
+
+
 @saved("importance_sampling")
 @dataclass(frozen=True, kw_only=True)
 class ImportanceSampling(Estimator):
@@ -57,6 +91,8 @@ class ImportanceSampling(Estimator):
     proposal: Mixture
     whitening: Whitening | None = None
     screen: Screen | None = None
+    expected: float = 0.0  #: The probability, roughly, if it is known.
+    weight_limit: float = np.inf  #: Draws of a greater weight are left out, since their stratum is estimated apart.
     run: Run | None = None
 
     def status(self) -> tuple[str, float]:
@@ -67,9 +103,9 @@ class ImportanceSampling(Estimator):
         if not (size := min(self.size, target.room)):
             return replace(self, done=True)
         u, log_ratio = draw_proposal(target, self.proposal, self.screen, size)
-        particles = target.evaluate(u, np.arange(size))
-        log_mean, cov2 = log_normalising_constant(target, max(size, 1000))
-        weight = np.exp(np.minimum(particles.log_weight - log_ratio - log_mean, 700))
+        particles, log_weight, cov2 = weighted_draws(target, u, log_ratio, self.expected)
+        weight = np.exp(np.minimum(log_weight, 700))
+        weight[(weight > self.weight_limit) & (particles.margin <= 0)] = 0
         run = weighted_estimate(
             context.problem,
             replace(particles, u=target.unwhiten(particles.u)),

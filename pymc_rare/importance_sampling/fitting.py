@@ -38,11 +38,11 @@ def _extended(basis: Array, rows: Array, noise: float) -> Array:
     return np.linalg.qr(np.column_stack([basis, directions.T]))[0]
 
 
-def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | None, ess: float) -> Array:
+def subspace(x: Array, weight: Array, gradients: Array | None, ess: float, by_second_moment: bool = False) -> Array:
     """Return orthonormal directions in which failure differs from the prior.
 
     They come from the gradients if there are any, and from as much of the particles' mean as stands out from noise.
-    Modes can cancel in the mean, so if there are ``centres`` of several, the second moment adds directions.
+    Modes can cancel in the mean, so ``by_second_moment`` adds directions in which the second moment stands out.
     """
     dim = x.shape[1]
     if dim <= FULL_RANK:
@@ -53,10 +53,8 @@ def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | 
         unit = gradients / np.linalg.norm(gradients, axis=1)[:, None]
         _, strength, directions = np.linalg.svd(unit, full_matrices=False)
         basis = directions[: min(FULL_RANK - 1, int((strength > 0.03 * strength[0]).sum()))].T
-    if centres is not None:
+    if by_second_moment:
         basis = _extended(basis, x * np.sqrt(weight)[:, None], 1.3 * (1 + np.sqrt(dim / ess)) ** 2)
-        # A short chain's mean is little better than one draw, so these serve only for modes that the weights lost.
-        basis = _extended(basis, centres, 1.3 * (np.sqrt(len(centres)) + np.sqrt(dim)) ** 2)
     # In many dimensions most of the remaining mean is noise. If it is weak, keep only its significant entries.
     rest = mean - basis @ (basis.T @ mean)
     if rest @ rest < 3 * dim * noise:
@@ -68,6 +66,17 @@ def subspace(x: Array, weight: Array, gradients: Array | None, centres: Array | 
     if not rest.any():
         rest = rest if basis.size else mean
     return np.linalg.qr(np.column_stack([basis, rest]))[0] if rest.any() else basis
+
+
+def first_shares(points: Array, weight: Array, count: int, rng: np.random.Generator) -> Array:
+    """Assign particles to at most this many centres that are far apart, as k-means++ does."""
+    distances: list[Array] = []
+    chance, nearest = np.sqrt(weight), np.ones(len(points))
+    while len(distances) < count and (total := np.cumsum(chance * nearest))[-1] > 0:
+        centre = points[np.searchsorted(total, rng.random() * total[-1])]
+        distances.append(half_square(points - centre))
+        nearest = np.minimum(nearest, distances[-1]) if len(distances) > 1 else distances[0]
+    return np.eye(len(distances))[np.argmin(distances, axis=0)]
 
 
 @dataclass(frozen=True)
@@ -91,16 +100,17 @@ class WeightedSample:
         gradients: Array | None,
         marginals: CategoricalMarginals,
         effective: float = 0,
-        centres: Array | None = None,
+        basis: Array | None = None,
     ) -> "WeightedSample":
         """Project particles on their subspace. ``effective`` is their ESS, if the weights alone overstate it."""
-        weight, basis, z, rest = weight / weight.sum(), None, np.zeros((len(u), 0)), 1.0
+        weight, z, rest = weight / weight.sum(), np.zeros((len(u), 0)), 1.0
         effective = effective or effective_size(weight)
         if len(columns):
             x = take(u, columns)
-            z = x @ (basis := subspace(x, weight, gradients, centres, effective))
+            z = x @ (basis := subspace(x, weight, gradients, effective) if basis is None else basis)
             if outside := len(columns) - z.shape[1]:
-                variance = 2 * weight @ (half_square(x) - half_square(z)) / outside
+                # A few particles can lie wholly within a subspace that was fitted to them.
+                variance = max(2 * weight @ (half_square(x) - half_square(z)) / outside, NARROWEST**2)
                 rest = np.sqrt(variance) if (variance - 1) ** 2 * outside * effective > 2 * 9 else 1.0
         return cls(
             weight * effective, columns, basis, z, float(rest), marginals, one_hot(marginals.states(u), marginals)
@@ -122,7 +132,7 @@ class WeightedSample:
         return counts
 
     def _first_shares(self, count: int, base: Array, rng: np.random.Generator) -> Array:
-        """Assign particles to centres that are far apart, as k-means++ does."""
+        """Return ``first_shares`` for the coordinates and the telling states."""
         points = self.z
         if len(self.marginals):
             # Only states that failure makes commoner can tell its modes apart.
@@ -135,14 +145,7 @@ class WeightedSample:
             points = np.column_stack(
                 [points, self.indicators[:, telling].toarray() * np.sqrt(np.minimum(excess[telling], 4))]
             )
-        distances: list[Array] = []
-        chance = np.sqrt(self.weight)
-        nearest = np.ones(len(points))
-        while len(distances) < count and (total := np.cumsum(chance * nearest))[-1] > 0:
-            centre = points[np.searchsorted(total, rng.random() * total[-1])]
-            distances.append(half_square(points - centre))
-            nearest = np.minimum(nearest, distances[-1]) if len(distances) > 1 else distances[0]
-        return np.eye(len(distances))[np.argmin(distances, axis=0)]
+        return first_shares(points, self.weight, count, rng)
 
     def fit(
         self, count: int, rule: PmfRule, base: Array, rounds: int, rng: np.random.Generator
@@ -158,10 +161,9 @@ class WeightedSample:
             terms = np.zeros(share.shape) + np.log(mass / mass.sum())
             if rank:
                 means = share.T @ self.z / mass[:, None]
-                scatter = (share.T @ outer).reshape(-1, rank, rank) - mass[:, None, None] * means[:, :, None] * means[
-                    :, None, :
-                ]
-                # The prior is worth a particle per dimension, with the standard normal's spread.
+                scatter = (share.T @ outer).reshape(-1, rank, rank)
+                scatter -= mass[:, None, None] * means[:, :, None] * means[:, None, :]
+                # The prior is worth a particle per dimension.
                 covariance = (scatter + rank * np.eye(rank)) / (mass + rank)[:, None, None]
                 factors = np.linalg.cholesky(covariance + NARROWEST**2 * np.eye(rank))
                 terms += gaussian_log_ratios(self.z, means, factors)

@@ -8,6 +8,7 @@ part, and a ``Mixture`` is a weighted sum of parts. Every density is given over 
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +61,20 @@ def gaussian_log_ratios(z: Array, means: Array, factors: Array | None) -> Array:
     return half_square(z)[:, None] - squares / 2 - np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 
+class Part(Protocol):
+    """A proposal, or one part of one. It leaves the columns that it does not name as they are in the prior."""
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+
+    def log_ratio(self, u: Array) -> Array:
+        """Return the log density over the standard normal's."""
+
+    def transform(self, u: Array, rng: np.random.Generator) -> None:
+        """Turn standard normal rows into draws, in place."""
+
+
 @saved("mixture_components")
 @dataclass(frozen=True)
 class Components:
@@ -73,6 +88,10 @@ class Components:
     rest: float = 1.0  #: The standard deviation outside the subspace.
     marginals: CategoricalMarginals = field(default_factory=CategoricalMarginals)
     pmfs: Array | None = None  #: By component, discrete column and state.
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
 
     def log_ratio(self, u: Array) -> Array:
         """Return the log density over the standard normal's."""
@@ -129,18 +148,37 @@ class Components:
         return states_at(self.pmfs, which, rng.random((len(which), len(self.marginals))))
 
 
+@saved("product")
+@dataclass(frozen=True)
+class Product:
+    """Independent factors, each on columns of its own."""
+
+    factors: tuple[Part, ...]
+
+    @property
+    def size(self) -> int:
+        return max((factor.size for factor in self.factors), default=1)
+
+    def log_ratio(self, u: Array) -> Array:
+        return sum((factor.log_ratio(u) for factor in self.factors), np.zeros(len(u)))
+
+    def transform(self, u: Array, rng: np.random.Generator) -> None:
+        for factor in self.factors:
+            factor.transform(u, rng)
+
+
 @saved("mixture")
 @dataclass(frozen=True)
 class Mixture:
     """A proposal: parts, with their shares. With the defaults it is the prior."""
 
-    parts: tuple[Components, ...] = (Components(),)
+    parts: tuple[Any, ...] = (Components(),)  #: Each is a ``Part``.
     shares: Array = field(default_factory=lambda: np.ones(1))
 
     @cached_property
     def size(self) -> int:
         """The number of components."""
-        return sum(len(part.weights) for part in self.parts)
+        return sum(part.size for part in self.parts)
 
     def part_log_ratios(self, u: Array) -> Array:
         """Return each part's log density over the standard normal's, a column each."""
@@ -151,13 +189,16 @@ class Mixture:
         return log_sum(self.part_log_ratios(u) + np.log(self.shares))
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
-        """Draw from the mixture, allotting draws to components by systematic resampling to reduce the variance."""
-        u = rng.standard_normal((count, dim))
-        ends = np.searchsorted(resample(self.shares, count, rng), np.arange(len(self.parts) + 1))
+        """Return draws, a row each."""
+        self.transform(u := rng.standard_normal((count, dim)), rng)
+        return u
+
+    def transform(self, u: Array, rng: np.random.Generator) -> None:
+        """Turn standard normal rows into draws. Parts get their rows by systematic resampling, for less variance."""
+        ends = np.searchsorted(resample(self.shares, len(u), rng), np.arange(len(self.parts) + 1))
         for part, first, last in zip(self.parts, ends, ends[1:], strict=False):
             if last > first:
                 part.transform(u[first:last], rng)
-        return u
 
     def draw_states(self, count: int, rng: np.random.Generator) -> Array:
         """Draw only the states. Every part must have PMFs for all the discrete columns."""

@@ -1,184 +1,235 @@
-"""Adaptive multiple importance sampling (Cornuet et al., 2012), starting from a splitting run's failures.
+"""Adaptive importance sampling that chooses among families of proposals on held-out failures.
 
-Each round fits a mixture to all the failures so far, adds wider parts as a defence, and draws a trial batch. A failure
-from any round t has the weight φ(u) / Σ Nₜ qₜ(u), as if all batches had come from one mixture. The fresh draws show
-how good each part is, and so set the parts' shares in the next round.
+Each round fits every family to half of the failures so far, and gives them the shares that serve the other half best
+(stacking; Wolpert, 1992). The families that get a share are fitted again to all the failures, and joined by wider parts
+as a defence. A trial batch from that mixture measures it, and its failures, weighted by φ / q, inform the next round.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from pymc_rare.arrays import Array, effective_size, log_sum, resample
-from pymc_rare.engine.blocks import block_size
-from pymc_rare.importance_sampling.adaptive import (
-    FLOORS,
-    MOST_COMPONENTS,
-    AdaptiveImportanceSampling,
-    Trial,
-    clipped_weights,
-    optimal_shares,
-)
-from pymc_rare.importance_sampling.discretisation import discretised
-from pymc_rare.importance_sampling.estimator import log_normalising_constant
-from pymc_rare.importance_sampling.fitting import WeightedSample
-from pymc_rare.importance_sampling.mixture import Components, Mixture
-from pymc_rare.importance_sampling.pmfs import fit_modes, inflated, shrunk_pmfs
-from pymc_rare.problem.population import Population
+from pymc_rare.arrays import Array, effective_size, normalised
+from pymc_rare.estimates.run import Run
+from pymc_rare.importance_sampling.adaptive import AdaptiveImportanceSampling, Trial, optimal_shares
+from pymc_rare.importance_sampling.estimator import weighted_draws
+from pymc_rare.importance_sampling.families import Families, thinned_rows
+from pymc_rare.importance_sampling.half_spaces import HalfSpaces
+from pymc_rare.importance_sampling.mixture import Mixture, Part
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
-#: The share of the fitting weight that the pilot's failures keep, so that no mode of theirs is forgotten.
-PILOT_SHARE = 0.1
-#: A relative variance above this is worth another round, and a tentative fit needs this share of effective draws.
-POOR_COV2, TENTATIVE_ESS_SHARE = 15, 0.01
+#: The shares that go to a wide fit, to a broad law around the origin, and to each given part, whatever is chosen.
+WIDE_SHARE, BROAD_SHARE, GIVEN_SHARE = 0.08, 0.04, 0.05
+#: While the failures are worth fewer independent ones than this, half the draws are shared among the best few families.
+SURE_ESS, EXPLORED = 30, 4
+#: The trials in which separate modes get draws whatever they seem to be worth, and are refitted.
+MODE_TRIALS = 3
+#: A family with a smaller share is left out.
+LEAST_SHARE = 0.03
+#: A proposal is good enough if a draw has this cov², and still improving if a round lowers that by this factor.
+GOOD_COV2, IMPROVEMENT = 6.0, 0.7
+#: If under half this share of a trial fails, the next fit also takes this share that came nearest.
+ELITE_SHARE = 0.15
+#: A batch's weights are tempered until they are worth this many draws, or a third of all, so that fits move gradually.
+TEMPERED_ESS = 40
+#: The most failures that are kept, and the most numbers in them.
+MOST_FAILURES, MOST_NUMBERS = 2000, 500_000
 
 
-def _corner_components(sample: WeightedSample, rng: np.random.Generator) -> Components:
-    """Fit PMFs to a discretised sample: half the weight for its modes, and half for one product over them all."""
-    modes, blurred, single = fit_modes(sample, int(np.clip(sample.weight.sum() / 12, 2, MOST_COMPONENTS)), 0.1, rng)
-    pmfs = np.concatenate([blurred, inflated(single, sample.marginals, 0.5)])
-    return replace(modes, weights=np.append(modes.weights, 1) / 2, pmfs=pmfs)
+@saved("failure_sample")
+@dataclass(frozen=True)
+class FailureSample:
+    """Failures to fit to, in two halves that are as independent as can be."""
+
+    u: Array
+    weight: Array  #: Sums to the number of independent failures that they are worth.
+    held_out: Array
+
+    @classmethod
+    def of(cls, u: Array, weight: Array, root: Array, ess: float) -> Self:
+        """Split failures between the halves by lineage, taking the heaviest lineages in turn."""
+        order = np.argsort(root, kind="stable")
+        u, weight, lineage = u[order], weight[order], np.unique(root[order], return_inverse=True)[1]
+        rank = np.argsort(np.argsort(-np.bincount(lineage, weight)))
+        held_out = rank[lineage] % 2 == 1 if rank.any() else np.arange(len(u)) >= len(u) / 2
+        return cls(u, weight * (ess / weight.sum()), held_out)
+
+    @classmethod
+    def of_splitting(cls, run: Run, target: Target) -> Self:
+        """Take a splitting run's failures. Relatives differ somewhat, so a lineage counts as two."""
+        assert run.failures is not None
+        particles, weight = run.failures.particles, run.failures.weight
+        return cls.of(target.whiten(particles.u), weight, particles.root, min(len(weight) / 3, 2 / run.inverse_ess + 4))
+
+    @classmethod
+    def of_draws(cls, u: Array, log_weight: Array, chosen: Array, rng: np.random.Generator) -> Self | None:
+        """Take the chosen ones among independent, weighted draws."""
+        if not chosen.any():
+            return None
+        weight = tempered_weights(log_weight[chosen], min(chosen.sum() / 3, TEMPERED_ESS))
+        rows, weight = np.flatnonzero(chosen)[keep := weight > 1e-6 * weight.max()], weight[keep]
+        return cls.of(u[rows], weight, rng.permutation(len(rows)), effective_size(weight))
+
+    def joined(self, other: Self, rng: np.random.Generator) -> Self:
+        u, weight, held_out = map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
+        rows, weight = thinned_rows(weight, int(np.clip(MOST_NUMBERS // u.shape[1], 300, MOST_FAILURES)), rng)
+        return type(self)(u[rows], weight * min(1.0, effective_size(weight) / weight.sum()), held_out[rows])
 
 
-@saved("mixture_adaptation")
+def tempered_weights(log_weight: Array, ess: float) -> Array:
+    """Return weights raised to the largest power, at most 1, that leaves them this effective sample size."""
+    return next(w for power in 0.8 ** np.arange(200) if effective_size(w := normalised(power * log_weight)) >= ess)
+
+
+def _stacked(log_ratios: Array, weight: Array, log_weight: Array) -> Array:
+    """Return shares for the columns of ``log_ratios``: the mean of the likeliest and of those with least variance."""
+    ratios = np.exp(log_ratios - log_ratios.max(axis=1, keepdims=True))
+    likeliest = np.full(ratios.shape[1], 1 / ratios.shape[1])
+    for _ in range(40):
+        likeliest *= (weight / (ratios @ likeliest)) @ ratios / weight.sum()
+    floors = np.full(len(likeliest), 1e-6)
+    return (likeliest + optimal_shares(log_ratios, log_weight, log_weight - np.log(weight), floors)) / 2
+
+
+def stacked_fit(
+    families: Families,
+    sample: FailureSample,
+    names: Sequence[str],
+    given: Sequence[Part] = (),
+    is_sure: bool = False,
+    near_misses: FailureSample | None = None,
+    untried: Sequence[bool] = (),
+) -> tuple[Mixture, tuple[str, ...]]:
+    """Return a mixture of the named families and some given parts, and the names from best to worst.
+
+    Unless the sample ``is_sure`` to rank the families, the best few all get draws. So do the given parts that are
+    ``untried``. Near misses inform the fits, but only failures judge them.
+    """
+    both = sample if near_misses is None else sample.joined(near_misses, families.target.rng)
+    test, train = sample.held_out, ~both.held_out
+    if min(test.sum(), train.sum()) < 2:
+        test, train = np.ones(len(test), bool), np.ones(len(train), bool)
+    u, weight = sample.u[test], sample.weight[test]
+    parts = [families.fitters[name](both.u[train], both.weight[train]) for name in names]
+    log_ratios = np.fmax(np.column_stack([part.log_ratio(u) for part in (*parts, *given)]), -1e4)
+    shares = _stacked(log_ratios, weight, families.target.log_weight(u))
+    # A family that suits only some failures ranks by its share, and the rest by their likelihood.
+    likelihood = (weight @ log_ratios)[: len(names)]
+    order = np.lexsort((-likelihood, shares[: len(names)] < LEAST_SHARE))
+    if not is_sure:
+        shares[order[:EXPLORED]] += 1 / min(EXPLORED, len(names))
+    if any(untried):
+        shares[len(names) :] += np.array(untried) * shares.sum() / max(sum(untried), 3)
+    shares = np.where(shares < LEAST_SHARE * shares.sum(), 0, shares)
+    refitted = [
+        families.fitters[name](both.u, both.weight) for name, share in zip(names, shares, strict=False) if share
+    ]
+    least = min(GIVEN_SHARE, 4 * GIVEN_SHARE / max(len(given), 1))
+    floors = np.concatenate([np.zeros(len(names)), np.full(len(given), least), [WIDE_SHARE, BROAD_SHARE]])
+    shares = floors + (1 - floors.sum()) * np.append(shares / shares.sum(), [0, 0])
+    defences = families.defences(both.u, both.weight)
+    return Mixture((*refitted, *given, *defences), shares[shares > 0]), tuple(names[i] for i in order)
+
+
+@saved("separate_mode")
+@dataclass(frozen=True)
+class SeparateMode:
+    """A way of failing whose probability is not yet known. It is fitted apart, and refined on its own draws.
+
+    A poor fit makes a mode seem far less likely than it is, so in a common sample it would never be learned.
+    """
+
+    sample: FailureSample
+    names: tuple[str, ...] = ()
+    part: Mixture | None = None  #: None while the sample is newer than the fit.
+    trials: int = 0
+    failures: int = 0  #: Among its own draws.
+
+    def fitted(self, families: Families) -> Self:
+        if self.part is not None:
+            return self
+        is_sure = self.failures > SURE_ESS
+        part, names = stacked_fit(families, self.sample, self.names or tuple(families.fitters), is_sure=is_sure)
+        return replace(self, part=part, names=names[: 2 * EXPLORED])
+
+    def after(self, u: Array, log_weight: Array, log_proposal: Array, rng: np.random.Generator) -> Self:
+        """Take in those failures of a trial at which this mode's density is above the whole proposal's."""
+        assert self.part is not None
+        if self.trials >= MODE_TRIALS:
+            return self
+        own = self.part.log_ratio(u) > log_proposal
+        state = replace(self, trials=self.trials + 1, failures=self.failures + int(own.sum()))
+        if (more := FailureSample.of_draws(u, log_weight, own, rng)) is None:
+            return state
+        return replace(state, sample=replace(self.sample, weight=self.sample.weight / 2).joined(more, rng), part=None)
+
+
+@saved("stacked_adaptation")
 @dataclass(frozen=True, kw_only=True)
 class MixtureAdaptation(AdaptiveImportanceSampling):
-    """A stage is one round."""
+    """A stage is one round. It takes ``rounds`` trials, and more while they improve and the budget lasts."""
 
-    pilot_failures: Array  #: A splitting pilot's failures, and how many independent ones they are worth.
-    pilot_ess: float
+    sample: FailureSample
+    expected: float  #: The probability, roughly.
     whitening: Whitening | None = None
     gradients: Array | None = None
-    shifts: Components | None = None
-    centres: Array | None = None  #: The means of Markov chains in other modes, which the fit might merge or forget.
-    has_corners: bool = False  #: Whether design points failed to explain the event, as they do where it has corners.
-    spare_rounds: int = 0  #: More trials, if the last one is poor.
-    tentative: bool = False  #: Whether to give up after a trial that is very poor.
-    elite: Population | None = None  #: The failures of all batches.
+    given: tuple[Part, ...] = ()  #: Parts that are not fitted here, such as those at design points.
+    modes: tuple[SeparateMode, ...] = ()
+    design_points: HalfSpaces | None = None
+    near_misses: FailureSample | None = None  #: Of the last trial, if few of its draws failed.
+    threshold: float = np.inf  #: The margin that those lie within. They are only taken while it falls.
+    names: tuple[str, ...] = ()  #: The families that are still tried; at first all.
 
     def status(self) -> tuple[str, float]:
-        return f"fit {len(self.history) + 1}", self.trials[-1].probability if self.trials else np.nan
-
-    def joined(self, failures: Array, centres: Array, ess: float, rng: np.random.Generator) -> Self:
-        """Add failures from other modes to the pilot's. Each source gets rows in proportion to its ESS."""
-        rows = resample(np.ones(len(self.pilot_failures)), max(1, int(len(failures) * self.pilot_ess / ess)), rng)
-        return replace(
-            self,
-            pilot_failures=np.concatenate([self.pilot_failures[rows], failures]),
-            pilot_ess=self.pilot_ess + ess,
-            centres=centres if self.centres is None else np.concatenate([self.centres, centres]),
-            # Gradients that led to no design point would crowd better directions out.
-            gradients=None if self.shifts is None else self.gradients,
-        )
-
-    @property
-    def is_isotropic(self) -> bool:
-        """Whether the trials favour the part that is centred on the origin, which leaves out no direction."""
-        return self.shares.get("broad", 0) > 0.4
+        return f"fit {len(self.trials) + 1}", self.trials[-1].probability if self.trials else np.nan
 
     def advance(self, context: Context) -> Self:
         target = Target(context, self.whitening, margin_only=True)
-        parts = self.parts(target)
-        proposal = self.mixed(parts)
-        size = min(self.batch, target.room, 4 * block_size(context.problem.dim))
-        if not self.rounds or size < 20:
-            return replace(self, proposal=proposal, done=True, elite=None, history=())
-        particles = target.evaluate(proposal.draw(size, context.problem.dim, context.rng), np.arange(size))
-        state = self.tried(target, parts, proposal, particles)
-        if (
-            self.tentative
-            and state.trials[-1].effective < TENTATIVE_ESS_SHARE * size
-            and (self.trials or not state.is_isotropic)
-        ):
-            return replace(state, done=True, elite=None, history=())
-        if (
-            not state.rounds
-            and self.spare_rounds
-            and state.trials[-1].cov2_per_draw > POOR_COV2
-            and target.room >= size
-        ):
-            return replace(state, rounds=1, spare_rounds=self.spare_rounds - 1)
-        return state
-
-    def mixed(self, parts: dict[str, Components]) -> Mixture:
-        """Weigh the parts by their latest shares."""
-        shares = np.array([self.shares.get(name, 1 / len(parts)) for name in parts])
-        return Mixture(tuple(parts.values()), shares / shares.sum())
-
-    def tried(self, target: Target, parts: dict[str, Components], proposal: Mixture, particles: Population) -> Self:
-        """Take in a batch from the proposal."""
-        failed, size = particles[(particles.margin <= 0) & np.isfinite(particles.log_weight)], len(particles)
-        state = replace(
-            self,
-            rounds=self.rounds - 1,
-            history=(*self.history, (proposal, size)),
-            elite=failed if self.elite is None else Population.join([self.elite, failed]),
+        families, rng = Families(target, self.gradients, self.design_points), context.rng
+        ess, names = sum(trial.effective for trial in self.trials), self.names or tuple(families.fitters)
+        # A mode whose own draws never fail was a false lead.
+        modes = tuple(mode.fitted(families) for mode in self.modes if mode.failures or mode.trials < 2)
+        given = (*self.given, *(mode.part for mode in modes if mode.part is not None))
+        untried = [len(self.trials) < 2 and ess <= SURE_ESS] * len(self.given) + [m.trials < MODE_TRIALS for m in modes]
+        proposal, names = stacked_fit(families, self.sample, names, given, ess > SURE_ESS, self.near_misses, untried)
+        if ess > 2 * SURE_ESS:  # The families with many parameters need many failures to show their worth.
+            names = tuple(name for i, name in enumerate(names) if i < EXPLORED or name in ("full", "diagonal modes"))
+        state = replace(self, proposal=proposal, names=names, modes=modes, near_misses=None)
+        size = min(self.batch, target.room)
+        if self._has_converged or size < (self.batch / 2 if self.trials else 20):
+            return replace(state, done=True)
+        u = proposal.draw(size, context.problem.dim, rng)
+        particles, log_weight, noise = weighted_draws(target, u, log_ratio := proposal.log_ratio(u), self.expected)
+        margin = np.where(np.isfinite(log_weight), particles.margin, np.inf)
+        trial = Trial.of(log_weight[margin <= 0], size, noise)
+        if (failures := FailureSample.of_draws(u, log_weight, margin <= 0, rng)) is not None:
+            # Earlier failures fade while the weights need tempering, since they came from poorer proposals.
+            kept = self.sample.weight * (1.0 if trial.effective > TEMPERED_ESS / 2 or not self.trials else 0.7)
+            state = replace(state, sample=replace(self.sample, weight=kept).joined(failures, rng))
+            failed = margin <= 0
+            modes = tuple(mode.after(u[failed], log_weight[failed], log_ratio[failed], rng) for mode in modes)
+            state = replace(state, modes=modes)
+        if (margin <= 0).mean() < ELITE_SHARE / 2:
+            threshold = float(np.sort(margin)[int(ELITE_SHARE * size)])
+            if threshold < IMPROVEMENT * self.threshold:
+                near_misses = FailureSample.of_draws(u, log_weight, (margin > 0) & (margin < threshold), rng)
+                state = replace(state, near_misses=near_misses, threshold=threshold)
+        trials = (*self.trials, trial)
+        is_measured = sum(x.effective for x in trials[-3:]) > 5
+        expected = (
+            float(np.median([x.probability for x in trials[-3:] if x.probability])) if is_measured else self.expected
         )
-        if not len(failed):
-            return replace(state, trials=(*self.trials, Trial.of(np.zeros(0), size)))
-        ratios = proposal.part_log_ratios(failed.u)
-        log_proposal = log_sum(ratios + np.log(proposal.shares))
-        log_mean, noise = log_normalising_constant(target, size)
-        trial = Trial.of(failed.log_weight - log_proposal - log_mean, size, noise)
-        floors = np.array([FLOORS[name.split()[0]] for name in parts])
-        shares = optimal_shares(ratios, failed.log_weight, log_proposal, floors)
-        return replace(state, trials=(*self.trials, trial), shares=dict(zip(parts, shares.tolist(), strict=True)))
+        return replace(state, expected=expected, trials=trials, rounds=self.rounds - 1)
 
-    def _log_all_proposals(self, u: Array) -> Array:
-        """Return the log density of all batches together, over the standard normal's (the balance heuristic)."""
-        return log_sum(np.column_stack([proposal.log_ratio(u) + np.log(size) for proposal, size in self.history]))
-
-    def _training(self) -> tuple[Array, Array, float]:
-        """Return the pilot's and the trials' failures together, with their weights and their ESS."""
-        even = np.full(len(self.pilot_failures), 1 / len(self.pilot_failures))
-        if self.elite is None or not len(self.elite):
-            return self.pilot_failures, even, self.pilot_ess
-        weight = clipped_weights(self.elite.log_weight - self._log_all_proposals(self.elite.u))
-        ess = effective_size(weight)
-        share = max(
-            PILOT_SHARE * min(1.0, 10 * self.pilot_ess / ess),
-            self.pilot_ess / (self.pilot_ess + ess),
-        )
-        weight = np.append(share * even, (1 - share) * weight)
-        return np.concatenate([self.pilot_failures, self.elite.u]), weight, ess + self.pilot_ess
-
-    def parts(self, target: Target) -> dict[str, Components]:
-        """Fit the next proposal's parts, by name."""
-        marginals = target.marginals
-        columns = np.setdiff1d(np.arange(target.problem.dim), marginals.columns)
-        u, weight, ess = self._training()
-        centres = None if self.centres is None else self.centres[:, columns]
-        sample = WeightedSample.of(u, weight, columns, self.gradients, marginals, ess, centres)
-        rank, base = sample.z.shape[1], marginals.probabilities
-        count = int(np.clip(ess / (6 + rank * rank), 4, MOST_COMPONENTS))
-        fitted, _ = sample.fit(count, lambda counts: shrunk_pmfs(counts, base), base, 4, target.rng)
-        even = np.sqrt(fitted.weights) / np.sqrt(fitted.weights).sum()
-        wide = replace(
-            fitted,
-            weights=even,
-            pmfs=None if fitted.pmfs is None else inflated(fitted.pmfs, marginals, 0.5),
-        )
-        broad = Components(marginals=marginals, pmfs=inflated(base[None], marginals, 1.5) if len(marginals) else None)
-        if fitted.factors is not None:
-            fitted = replace(fitted, factors=fitted.factors * (1 + 0.2 / np.sqrt(rank)))
-            wide = wide.widened(1 + 0.5 / np.sqrt(rank))
-            # Around the origin, as far out as the failures lie: in few dimensions this reaches every mode.
-            radius = np.sqrt(max(1.0, sample.weight @ (sample.z**2).sum(axis=1) / sample.weight.sum() / rank))
-            broad = replace(
-                broad,
-                columns=columns,
-                basis=fitted.basis,
-                means=np.zeros((1, rank)),
-                factors=radius * np.eye(rank)[None],
-                rest=max(1.0, fitted.rest),
-            )
-        parts = {"fitted": fitted, "wide": wide, "broad": broad}
-        if centres is not None and fitted.basis is not None:
-            even = np.full(len(centres), 1 / len(centres))
-            parts["centres"] = Components(even, columns, fitted.basis, centres @ fitted.basis)
-        if self.has_corners and len(cut := discretised(marginals, columns, u, sample.weight)) > len(marginals):
-            parts["corners"] = _corner_components(WeightedSample.of(u, weight, columns[:0], None, cut, ess), target.rng)
-        return parts | ({} if self.shifts is None else {"shifts": self.shifts})
+    @property
+    def _has_converged(self) -> bool:
+        if self.rounds > 0 or self.near_misses is not None and self.near_misses.weight.sum() > 10:
+            return False
+        *earlier, last = (trial.cov2_per_draw for trial in self.trials)
+        if self.rounds > -2 and last < np.inf and any(mode.trials < MODE_TRIALS for mode in self.modes):
+            return False
+        return last < GOOD_COV2 or self.rounds < 0 and not last < IMPROVEMENT * min(earlier[-2:])

@@ -1,18 +1,21 @@
 """The ``Problem`` of a PyMC model: its graphs, run on populations."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.baseline import Baseline
-from pymc_rare.model.graph.basic import cut_loose, is_opaque, operations, substitute, typical
+from pymc_rare.model.events.unions import union_gaps
+from pymc_rare.model.graph.basic import cut_loose, folded, is_opaque, operations, shape_of, substitute, typical
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
@@ -23,6 +26,7 @@ from pymc_rare.problem.base import Branches, BranchScaling, Evaluation, Problem
 class Graphs:
     """A model and an event as expressions in standard normals."""
 
+    event: Variable  #: A boolean scalar.
     margin: Variable
     log_weight: Variable | None
     variables: dict[str, Variable]  #: What the result reports.
@@ -37,7 +41,7 @@ class Graphs:
 
 
 def _flat(arrays: Sequence[Array], n: int) -> Array:
-    return np.concatenate([np.zeros((n, 0)), *(a.reshape(n, -1) for a in arrays)], axis=1)
+    return np.concatenate([np.zeros((n, 0)), *(a.reshape(n, int(np.prod(a.shape[1:]))) for a in arrays)], axis=1)
 
 
 def _boxes(outputs: Sequence[Variable]) -> list[Any]:
@@ -84,9 +88,10 @@ class CompiledProblem(Problem):
             op for op in everything if is_opaque(op) and not hasattr(op, "costly") and not hasattr(op, "inner_outputs")
         ]
         self.has_user_code = bool(foreign) or not all(function.is_own for function in self.functions)
-        self.costly = bool(foreign or self.boxes)
+        self.opaque, self.costly = any(map(is_opaque, everything)), bool(foreign or self.boxes)
         self._bisections = [op.most_calls for op in dict.fromkeys(self.boxes) if hasattr(op, "most_calls")]
         self.most_calls = sum(self._bisections) + len(set(self.boxes)) if self._bisections else 1
+        self.variables = [columns.positions([x]).reshape(x.type.shape) for x in columns.inputs]
         self.informed = columns.read_by(weights)
         self.discrete_variables = columns.discrete_variables([*outputs, *graphs.inputs.values(), *weights])
         self.discrete = columns.positions([x.owner.inputs[0] for x in self.discrete_variables])
@@ -115,11 +120,24 @@ class CompiledProblem(Problem):
         margin, *rest = self._plain(self.columns.split(u), n, session)
         return Evaluation(margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session))
 
-    def fails(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
-        if not len(u):
-            return np.zeros(0, bool), 0
-        margin = self._plain(self.columns.split(u), len(u), session := Session(cache))[0]
-        return margin <= 0, self._calls(len(u), session)
+    def evaluate_where_defined(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
+        (margin, *rest), calls = self._lenient(self._plain, u, cache)
+        return Evaluation(margin, margin.copy(), _flat(rest, len(u)), calls)
+
+    def _lenient(self, program: Program, u: Array, cache: dict[bytes, Array]) -> tuple[list[Array], int]:
+        """Run a program, with NaN for the particles on which it raises. Return the calls too."""
+        session = Session(cache, lenient=True)
+
+        def run(rows: Array) -> list[Array]:
+            with suppress(Exception):
+                if len(rows):
+                    return program(self.columns.split(rows), len(rows), session)
+            if len(rows) > 1 and not self.costly:  # Only a plain graph is cheap enough to try again in halves.
+                return list(map(np.concatenate, zip(*map(run, np.array_split(rows, 2)), strict=True)))
+            return [np.full((len(rows), *shape_of(x)), np.nan) for x in program.outputs]
+
+        values = run(u)
+        return values, min(len(u), session.calls) if _boxes(program.outputs) else len(u)
 
     def _none_kept(self, n: int) -> Array:
         """Return zeros in place of the results of costly functions."""
@@ -157,10 +175,34 @@ class CompiledProblem(Problem):
         return Program(self.columns.inputs, [self.graphs.gaps])
 
     def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
-        session = Session(cache)
-        [gaps] = self._gaps(self.columns.split(u), len(u), session)
-        boxed = any(hasattr(node.op, "run_in_session") for node in self._gaps.nodes)
-        return gaps, min(len(u), session.calls) if boxed else len(u)
+        [gaps], calls = self._lenient(self._gaps, u, cache)
+        return gaps, calls
+
+    @cached_property
+    def _unions(self) -> dict[bool, Program]:
+        """The gaps of the event's branches under True, and of its negation's under False."""
+        with pytensor.config.change_flags(cxx=""):
+            gaps = {want: folded(union_gaps(self.graphs.event, want)) for want in (True, False)}
+        return {want: Program(self.columns.inputs, [x]) for want, x in gaps.items()}
+
+    def union_size(self, of_failure: bool = True) -> int:
+        return shape_of(self._unions[of_failure].outputs[0])[0]
+
+    def union_gaps(self, u: Array, cache: dict[bytes, Array], of_failure: bool = True) -> tuple[Array, int]:
+        [gaps], calls = self._lenient(self._unions[of_failure], u, cache)
+        return gaps, calls
+
+    @cached_property
+    def _union_gradient(self) -> Program | None:
+        chosen = pt.tensor(dtype="bool", shape=(self.union_size(),))
+        return self._differentiated(pt.where(chosen, self._unions[True].outputs[0], 0.0).sum(), [chosen])
+
+    def union_gradient(self, u: Array, branch: Array) -> tuple[Array, Array]:
+        return self._gradient(self._union_gradient, u, [branch[:, None] == np.arange(self.union_size())])
+
+    @cached_property
+    def work(self) -> int:  # type: ignore[override]
+        return self._plain.work + self._weight.work + self.dim
 
     @cached_property
     def _states(self) -> Program:
@@ -212,10 +254,17 @@ class CompiledProblem(Problem):
         return self._margin_gradient is not None
 
     def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array]:
-        program = self._margin_gradient if branch is None else self._branch_gradient
-        assert program is not None
-        value, *slopes = program(self.columns.split(u) + ([] if branch is None else [branch]), len(u))
-        return value, _flat(slopes, len(u))
+        if branch is None:
+            return self._gradient(self._margin_gradient, u, [])
+        return self._gradient(self._branch_gradient, u, [branch])
+
+    def _gradient(self, program: Program | None, u: Array, extra: list[Array]) -> tuple[Array, Array]:
+        """Run the program of a gradient. A search may stray to where the model is undefined, and then gets NaN."""
+        with suppress(ValueError, ArithmeticError, AssertionError):
+            if program is not None:
+                value, *slopes = program(self.columns.split(u) + extra, len(u))
+                return value, _flat(slopes, len(u))
+        return np.full(len(u), np.nan), np.full(u.shape, np.nan)
 
     def _program_for(self, variables: Mapping[str, Variable]) -> Program:
         return Program([*self.columns.inputs, *self.idle.inputs, *self.graphs.kept], list(variables.values()))

@@ -74,6 +74,7 @@ def _compile(question: Question, smooth: bool) -> CompiledProblem:
         failure, *values = _stabilised([lowering(x) for x in (event, *reported, *free)])
         failure, notes = _boolean(failure)
         graphs = Graphs(
+            event=failure,
             margin=Margins()(failure),
             log_weight=_stable_weight(lowering.log_weight()),
             variables={x.name: value for x, value in zip(reported, values, strict=False)},

@@ -58,9 +58,12 @@ class Problem(ABC):
     informed: Array  #: The columns that ``log_weight`` reads; none if there are no data.
     discrete: Array  #: The columns that act only through the state of a discrete variable.
     marginals: CategoricalMarginals
+    variables: list[Array]  #: The columns of each of the model's draws, in its shape.
+    work: int = 1  #: Roughly the numbers that one call computes.
     branches: Branches | None = None
     posterior_draws: PosteriorDraws | None = None
     smoothed: bool = False  #: Whether the score differs from the margin.
+    opaque: bool = False  #: Whether a black box or a solver hides part of the limit state.
     costly: bool = False  #: Whether a call may be slow, so that stages should be short.
     most_calls: int = 1  #: The most calls that one particle can cost.
 
@@ -72,10 +75,9 @@ class Problem(ABC):
         """Evaluate only the margin, and return it as the score too. This costs at most one call per particle."""
         return self.evaluate(u, None, cache)
 
-    def fails(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
-        """Tell which particles fail, and the calls that it took. An undefined margin counts as safe."""
-        found = self.evaluate_margin(u, cache)
-        return found.margin <= 0, found.calls
+    def evaluate_where_defined(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
+        """Like ``evaluate_margin``, but the margin is NaN where that would raise an error."""
+        return self.evaluate_margin(u, cache)
 
     @abstractmethod
     def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
@@ -83,6 +85,18 @@ class Problem(ABC):
 
     def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         """Return the gap of every branch, a column each, and the calls that it took."""
+        raise NotImplementedError
+
+    def union_size(self, of_failure: bool = True) -> int:
+        """Return the number of branches of which any one is enough to fail, or else to be safe."""
+        return 1
+
+    def union_gaps(self, u: Array, cache: dict[bytes, Array], of_failure: bool = True) -> tuple[Array, int]:
+        """Return the gap of every branch of the union, a column each, and the calls that it took."""
+        raise NotImplementedError
+
+    def union_gradient(self, u: Array, branch: Array) -> tuple[Array, Array]:
+        """Return the gap of each particle's given branch of the union, with its gradient."""
         raise NotImplementedError
 
     def states(self, u: Array) -> Array:

@@ -64,6 +64,15 @@ class Target:
             marginals if self.whitening is None else marginals.only(~np.isin(marginals.columns, self.whitening.columns))
         )
 
+    @property
+    def continuous(self) -> Array:
+        """All other columns."""
+        return np.setdiff1d(np.arange(self.problem.dim), self.marginals.columns)
+
+    def whiten(self, u: Array) -> Array:
+        """Map particles from the problem's own coordinates."""
+        return u if self.whitening is None else self.whitening.whiten(u)
+
     def unwhiten(self, v: Array) -> Array:
         """Map particles to the problem's own coordinates."""
         return v if self.whitening is None else self.whitening.unwhiten(v)
@@ -99,11 +108,30 @@ class Target:
         score = (self.gaps(v)[:, members] / self.scaling.units[members]).min(axis=1)
         return Population(v, score, score.copy(), log_weight, np.zeros((len(v), 0)), root)
 
-    def fails(self, v: Array) -> Array:
-        """Tell which particles fail. An undefined margin counts as safe."""
-        failed, calls = self.problem.fails(self.unwhiten(v), self.context.ledger.cache)
+    def evaluate_where_defined(self, v: Array, log_weight: Array | None = None) -> Population:
+        """Evaluate the margin of draws that may lie too far out for the model. It is NaN where that is so."""
+        ledger, u = self.context.ledger, self.unwhiten(v)
+        found = self.problem.evaluate_where_defined(u, ledger.cache)
+        ledger.charge(len(v), found.calls)
+        self._check_simulator(found.margin)
+        if len(v) > 1 and not np.isnan(found.margin).any():
+            ledger.remember(u, found.margin, self.problem.costly)
+        log_weight = np.zeros(len(v)) if log_weight is None else log_weight
+        return Population(v, found.score, found.margin, log_weight, found.kept, np.arange(len(v)))
+
+    def _check_simulator(self, values: Array) -> None:
+        """Tell a simulator that refuses some inputs from one that is down, by an input that it has answered before."""
+        ledger = self.context.ledger
+        if self.problem.costly and np.isnan(values).any() and ledger.probe is not None:
+            calls = self.problem.evaluate_margin(ledger.probe[0][:1], {}).calls if ledger.limit > ledger.spent else 0
+            ledger.charge(calls, calls)
+
+    def union_gaps(self, v: Array, of_failure: bool = True) -> Array:
+        """Return the gap of every branch of the union; NaN where it is undefined."""
+        gaps, calls = self.problem.union_gaps(self.unwhiten(v), self.context.ledger.cache, of_failure)
         self.context.ledger.charge(len(v), calls)
-        return failed
+        self._check_simulator(gaps)
+        return gaps
 
     def gaps(self, v: Array) -> Array:
         """Return the gap of every branch; an undefined one counts as far from failure."""
@@ -112,11 +140,15 @@ class Target:
             return np.zeros((0, len(self.problem.branches.group)))
         gaps, calls = self.problem.gaps(self.unwhiten(v), self.context.ledger.cache)
         self.context.ledger.charge(len(v), calls)
+        self._check_simulator(gaps)
         return np.where(np.isnan(gaps), np.inf, gaps)
 
-    def gradient(self, v: Array, branch: Array | None) -> tuple[Array, Array]:
+    def gradient(self, v: Array, branch: Array | None, of_union: bool = False) -> tuple[Array, Array]:
         """Return the margin or a branch's gap, with its gradient. The gradient counts as two calls more."""
-        value, slope = self.problem.gradient(self.unwhiten(v), branch)
+        u, problem = self.unwhiten(v), self.problem
+        value, slope = (
+            problem.union_gradient(u, branch) if of_union and branch is not None else problem.gradient(u, branch)
+        )
         self.context.ledger.charge(len(v), 3 * len(v))
         if (whitening := self.whitening) is not None:
             slope[:, whitening.columns] = (

@@ -151,8 +151,64 @@ def _from_format_1(node: Any) -> Any:
     return {"type": _TAGS_OF_FORMAT_1[name], "fields": {renamed.get(key, key): item for key, item in fields.items()}}
 
 
+def _tuple(*items: Any) -> Any:
+    return {"tuple": [item for item in items if item is not None]}
+
+
+def _from_format_2(node: Any) -> Any:
+    """Drop the fields that only the former pilot of ``auto`` used, and carry its state over to the present one."""
+    if isinstance(node, list):
+        return [_from_format_2(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _from_format_2(item) for key, item in node.items()}
+    if "fields" in node and "type" in node:
+        unused = {"splitting": "early_seeds", "scaled_sigma_sampling": "note"}.get(node["type"])
+        node["fields"].pop(unused, None)
+        if node["type"] == "auto_study":
+            _carry_over_auto(node["fields"])
+    return node
+
+
+def _carry_over_auto(study: dict[str, Any]) -> None:
+    """Keep a proposal that the chains already use, since their draws are pooled. An unfinished pilot goes on."""
+    run, proposal = study.pop("pilot_run", None), study.pop("proposal", None)
+    kept = ["rejection", "screen", "cov2_per_draw", "lower_bound"]
+    decision = {name: study.pop(name) for name in kept if name in study}
+    decision |= {"proposal": proposal, "unfound_error": study.pop("cut_set_error", 0.0)}
+    fit, extreme = study.pop("pending_fit", None), study.pop("extreme_failures", None)
+    for name in ("pending_search", "searched_widely", "early_seeds", "pilot_calls_per_particle"):
+        study.pop(name, None)
+    study["pilot_runs"], pilot = _tuple(run), study["pilot"]["fields"]
+    if study["phase"] not in ("start", "pilot"):
+        study |= {"step": "", "decision": {"type": "auto_decision", "fields": decision}}
+        if run and proposal:
+            study["reason"] += " An earlier release fitted that proposal, and did not test it on fresh failures."
+        return
+    kind, task = (pilot["task"]["type"], pilot["task"]["fields"]) if pilot["task"] else ("", {})
+    next_steps = {
+        "cut_set_search": "splitting",
+        "discrete_adaptation": "splitting",
+        "splitting": "scaled sigma",
+        "scaled_sigma_sampling": "branches",
+    }
+    if kind in next_steps or run is None:
+        study["step"] = next_steps.get(kind, "cut sets")
+        return
+    # The later searches work otherwise now. They start again, from the failures and the proposals that were found.
+    fit = task if kind == "mixture_adaptation" else fit["fields"] if fit else {}
+    trial_failures = fit["elite"]["fields"]["u"] if fit.get("elite") else None
+    modes = {
+        "parts": _tuple(fit.get("shifts"), fit.get("proposal")),
+        "extreme": task.get("other_failures") or extreme,
+        "starts": _tuple(fit.get("pilot_failures"), trial_failures, task.get("v")),
+    }
+    pilot["task"] = None
+    study |= {"step": "branches", "modes": {"type": "modes", "fields": modes}}
+
+
 #: The first turns a study of format 1 into one of format 2, and so on.
-STEPS: list[Callable[[Any], Any]] = [_from_format_1]
+STEPS: list[Callable[[Any], Any]] = [_from_format_1, _from_format_2]
 CHECKPOINT_VERSION = len(STEPS) + 1
 
 

@@ -14,9 +14,9 @@ SHORTEST = 0.05
 PIECES_PER_WORKER = 4
 
 
-def _timed(problem: Any, position: int, arguments: Sequence[Array]) -> tuple[Array, float]:
+def _timed(problem: Any, position: int, arguments: Sequence[Array], lenient: bool) -> tuple[Array, float]:
     start = time.perf_counter()
-    return problem.functions[position](arguments), time.perf_counter() - start
+    return problem.functions[position](arguments, lenient), time.perf_counter() - start
 
 
 class RowDistributor:
@@ -32,17 +32,21 @@ class RowDistributor:
         """Whether black boxes have taken most of the time, and so are what to share out."""
         return self.used or self.seconds > 0.5 * (time.perf_counter() - self._start) and self.seconds > SHORTEST
 
-    def __call__(self, function: Any, arguments: Sequence[Array]) -> Array:
+    def __call__(self, function: Any, arguments: Sequence[Array], lenient: bool) -> Array:
         position, rows = self.workers.problem.functions.index(function), len(arguments[0])
         if position not in self._per_row and rows > 1:  # One row shows the cost, and meets any start-up work.
-            return np.concatenate([self(function, [a[part] for a in arguments]) for part in (slice(1), slice(1, None))])
+            return np.concatenate(
+                [self(function, [a[part] for a in arguments], lenient) for part in (slice(1), slice(1, None))]
+            )
         expected = rows * self._per_row.get(position, 0.0)
         if rows < 2 or expected < SHORTEST or self.seconds + expected < self.workers.startup:
-            results = [_timed(self.workers.problem, position, arguments)]
+            results = [_timed(self.workers.problem, position, arguments, lenient)]
         else:
             count = self.workers.count
             pieces = min(rows, count * int(np.clip(expected / count / (8 * SHORTEST), 1, PIECES_PER_WORKER)))
-            tasks = [(position, part) for part in zip(*(np.array_split(a, pieces) for a in arguments), strict=True)]
+            tasks = [
+                (position, part, lenient) for part in zip(*(np.array_split(a, pieces) for a in arguments), strict=True)
+            ]
             results, self.used = list(self.workers.run(_timed, tasks)), True
         seconds = sum(seconds for _, seconds in results)
         self.seconds, self._per_row[position] = self.seconds + seconds, seconds / rows

@@ -32,13 +32,13 @@ def cached_rows(function: UserFunction, key: bytes | None, arguments: Sequence[A
     run = function if (runner := ROW_RUNNER.get()) is None else partial(runner, function)
     if key is None:
         session.calls += n
-        return run(arguments)
+        return run(arguments, session.lenient)
     raw = np.concatenate([np.ascontiguousarray(a).reshape(n, -1).view(np.uint8) for a in arguments], axis=1)
     keys = [hashlib.blake2b(row, digest_size=16, key=key).digest() for row in raw]
     cache = session.cache
     if fresh := {k: i for i, k in enumerate(keys) if k not in cache}:
         session.calls += len(fresh)
-        cache.update(zip(fresh, run([a[list(fresh.values())] for a in arguments]), strict=True))
+        cache.update(zip(fresh, run([a[list(fresh.values())] for a in arguments], False), strict=True))
     values = np.array([cache[k] for k in keys])
     if len(cache) > min(CACHE_ENTRIES, CACHE_NUMBERS // values.shape[1]):
         for old in list(islice(cache, len(cache) // 2)):

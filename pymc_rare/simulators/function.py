@@ -16,36 +16,35 @@ class UserFunction:
         self.name = getattr(function, "__name__", type(function).__name__)
         self.is_own = str(getattr(getattr(function, "func", function), "__module__", "")).startswith("pymc_rare.")
 
-    def __call__(self, arguments: Sequence[Array]) -> Array:
-        """Return a row of numbers per particle: the result, then whether it was boolean."""
-        n = len(arguments[0])
-        if self.batched:
-            parts = [self._checked(self._on_batch(arguments), (n, *self.shape))]
-        else:
-            parts = [self._checked(self._on_row([a[i] for a in arguments]), self.shape) for i in range(n)]
+    def __call__(self, arguments: Sequence[Array], lenient: bool = False) -> Array:
+        """Return a row of numbers per particle: the result, then whether it was boolean.
+
+        If ``lenient``, a row or a batch on which the function raises gives NaN.
+        """
+        n, parts = len(arguments[0]), []
+        shape = (n, *self.shape) if self.batched else self.shape
+        for given in [arguments] if self.batched else zip(*arguments, strict=True):
+            try:
+                result = self.function(*(x.copy() for x in given))  # Copies, since it may write to its arguments.
+            except Exception as error:
+                if not lenient:
+                    error.add_note(f"The black box {self.name} raised this on {self._blamed(given)}.")
+                    raise
+                result = np.full(shape, np.nan)
+            parts.append(self._checked(result, shape))
         values = np.array(parts, dtype=float).reshape(n, -1)
-        return np.column_stack([values, np.full(n, all(part.dtype == bool for part in parts))])
+        is_boolean = all(part.dtype == bool or np.isnan(part).all() for part in parts)
+        return np.column_stack([values, np.full(n, is_boolean)])
 
-    def _on_row(self, row: Sequence[Any]) -> Any:
-        try:
-            # Copies, since the function may write to its arguments.
-            return self.function(*(x.copy() for x in row))
-        except Exception as error:
-            error.add_note(f"The black box {self.name} raised this on the input {shown(row)}.")
-            raise
-
-    def _on_batch(self, arguments: Sequence[Array]) -> Any:
-        try:
-            return self.function(*(a.copy() for a in arguments))
-        except Exception as error:
-            while len(arguments[0]) > 1:
-                half = len(arguments[0]) // 2
-                halves = [[a[:half] for a in arguments], [a[half:] for a in arguments]]
-                if (guilty := next(filter(self._raises, halves), None)) is None:
-                    break
-                arguments = guilty
-            error.add_note(f"The black box {self.name} raised this on the batch {shown(arguments)}.")
-            raise
+    def _blamed(self, arguments: Sequence[Array]) -> str:
+        """Name the input that the function raised on. A batch is narrowed down by bisection."""
+        while self.batched and len(arguments[0]) > 1:
+            half = len(arguments[0]) // 2
+            halves = [[a[:half] for a in arguments], [a[half:] for a in arguments]]
+            if (guilty := next(filter(self._raises, halves), None)) is None:
+                break
+            arguments = guilty
+        return f"the {'batch' if self.batched else 'input'} {shown(arguments)}"
 
     def _raises(self, arguments: Sequence[Array]) -> bool:
         try:

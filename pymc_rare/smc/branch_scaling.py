@@ -26,6 +26,8 @@ from pymc_rare.smc.tempering import Tempering
 from pymc_rare.tags import saved
 
 PARTICLES, KNOTS = 100, 48
+#: How many groups keep their failures, for a method that fits a proposal.
+KEPT_GROUPS = 4
 #: A branch's run gives up at DEPTH times the largest branch probability so far, clipped between DEEPEST and SHALLOWEST.
 #: The upper limit is needed because a branch under an "and" can be far likelier than the event.
 DEPTH, DEEPEST, SHALLOWEST = 1e-8, 1e-30, 1e-15
@@ -57,6 +59,9 @@ class BranchScalingFit(Task):
     group: int = 0
     run: Splitting | None = None
     likeliest: float = 0.0  #: The largest probability of any group so far.
+    failures: tuple[
+        tuple[float, Array], ...
+    ] = ()  #: Of the likeliest groups: the probability, and particles that hold.
 
     def status(self) -> tuple[str, float]:
         return f"branch {self.group + 1}", self.run.mass if self.run else 1.0
@@ -82,7 +87,10 @@ class BranchScalingFit(Task):
         run = run.advance(context)
         if not run.done:
             return replace(self, run=run)
-        if run.stop == "budget":  # Tables for only some groups would favour those.
+        calls = sum(level.calls for level in run.levels)
+        if (
+            run.stop == "budget" or calls * (len(self.scaling.knots) - self.group - 1) > 2 * context.room
+        ):  # Tables for only some groups would favour those.
             return replace(self, scaling=replace(self.scaling, knots=0 * self.scaling.knots), done=True)
         return self._with_table(run)
 
@@ -112,8 +120,10 @@ class BranchScalingFit(Task):
             knots[self.group, 1:] = curve.threshold[picked]
             rising = 1e-3 * np.arange(1, KNOTS) / KNOTS
             scores[self.group, 1:] = np.maximum(1 - np.log(curve.probability[picked]) / depth, 0) + rising
+        found = [(outcome.probability, outcome.failures.particles.u)] if outcome.failures else []
         return replace(
             self,
+            failures=tuple(sorted([*self.failures, *found], key=lambda x: -x[0])[:KEPT_GROUPS]),
             scaling=replace(self.scaling, knots=knots, scores=scores),
             group=self.group + 1,
             run=None,

@@ -56,7 +56,6 @@ class Splitting(Estimator):
     levels: tuple[Level, ...] = ()
     kernels: tuple[Kernel, ...] = ()  #: As tuned at the end of each level.
     dropped: tuple[DroppedParticles, ...] = ()
-    early_seeds: tuple[Array, ...] | None = None  #: If a tuple, it collects the seeds of the first two levels.
     dropped_states: WeightedStates | None = None
     seed_states: WeightedStates | None = None
     bound: float = 1.0  #: An upper confidence limit of the probability, used if no failure is reached.
@@ -209,7 +208,6 @@ class Splitting(Estimator):
             bound=self._bound(level),
             dropped_states=_joined(self.dropped_states, level.dropped_states, unit * len(level.dropped.root)),
             seed_states=None,
-            early_seeds=None if self.early_seeds is None else (*self.early_seeds, level.passed.u)[:2],
         )
 
     def _bound(self, level: OpenLevel) -> float:

@@ -13,7 +13,13 @@ import pymc_rare as pmr
 from pymc_rare.estimates.run import Run
 from pymc_rare.importance_sampling.adaptive import Trial
 from pymc_rare.importance_sampling.discrete_adaptation import DiscreteAdaptation
+from pymc_rare.importance_sampling.mixture import Mixture
+from pymc_rare.importance_sampling.mixture_adaptation import MixtureAdaptation
+from pymc_rare.importance_sampling.validation import Validation
+from pymc_rare.methods.auto import study
 from pymc_rare.methods.auto.cut_sets import CutSetSearch
+from pymc_rare.methods.auto.decision import Decision, judge
+from pymc_rare.methods.auto.modes import Modes
 from pymc_rare.methods.auto.study import AutoStudy
 from pymc_rare.problem.marginals import CategoricalMarginals
 
@@ -21,13 +27,16 @@ from pymc_rare.problem.marginals import CategoricalMarginals
 DRAWS = Run(1e-4, 1 / 800 - 1 / 1000, 1 / 800, 1.0, 1000, independent=True)
 
 
-def estimate(run, **fields):
-    return study_of(AutoStudy, [run], proposal=object(), **fields).estimate()
+PILOT = Run(1e-4, 0.3**2, 1 / 12, 1.0, 500)
+
+
+def estimate(run, pilot_runs=(), **fields):
+    return study_of(AutoStudy, [run], pilot_runs=pilot_runs, decision=Decision(object(), **fields)).estimate()
 
 
 def test_unfound_cut_sets_add_their_error_in_quadrature():
     assert estimate(DRAWS).cov == DRAWS.cov
-    assert estimate(DRAWS, cut_set_error=0.03).cov == pytest.approx(np.hypot(DRAWS.cov, 0.03))
+    assert estimate(DRAWS, unfound_error=0.03).cov == pytest.approx(np.hypot(DRAWS.cov, 0.03))
 
 
 def test_screened_draws_vary_as_a_poisson_count_does():
@@ -35,8 +44,29 @@ def test_screened_draws_vary_as_a_poisson_count_does():
 
 
 def test_draws_that_miss_are_bounded_by_the_pilot():
-    missed, pilot = replace(DRAWS, probability=0.0), Run(1e-4, 0.3**2, 1 / 12, 1.0, 500)
-    assert estimate(missed, pilot_run=pilot).interval == pytest.approx((0, student_interval(1e-4, 0.3, 12)[1]))
+    missed = replace(DRAWS, probability=0.0)
+    assert estimate(missed, (PILOT,)).interval == pytest.approx((0, student_interval(1e-4, 0.3, 12)[1]))
+
+
+@pytest.mark.parametrize("error", [0.1, 0.3])
+@pytest.mark.parametrize("term", ["tail", "trials", "validation"])
+def test_what_was_not_seen_adds_its_error_and_if_large_a_finding(term, error, monkeypatch):
+    monkeypatch.setattr(study, "unseen_tail", lambda _: error * (term == "tail"))
+    monkeypatch.setattr(study, "unmatched_trials", lambda *_: error * (term == "trials"))
+    monkeypatch.setattr(Validation, "unresolved", lambda *_: 2 * error * (term == "validation"))
+    run = estimate(DRAWS, (PILOT,), validation=Validation(np.inf, None, 0.0, 3, 0.0, 1.0))
+    assert run.cov == pytest.approx(np.hypot(DRAWS.cov, error)) and len(run.notes) == (error > 0.2)
+
+
+def test_what_a_first_validation_missed_and_the_refit_did_not_find_is_an_error():
+    """It put 1e-4 within reach and 5e-5 beyond. The refit finds only the 1e-4, and the rest is two standard errors."""
+    fit = MixtureAdaptation(
+        batch=100, rounds=0, sample=None, expected=1e-4, proposal=Mixture(), trials=(Trial(1e-4, 2.0, 30),)
+    )
+    clean = Validation(np.inf, None, 0.0, 3, 0.0, 0.3)
+    earlier = Decision(expected=1e-4, validation=replace(clean, missing=replace(PILOT, probability=5e-5)))
+    assert judge(fit, clean, earlier, Modes(), [PILOT], 10_000).unfound_error == pytest.approx(0.5 / 2)
+    assert judge(fit, clean, Decision(), Modes(), [PILOT], 10_000).unfound_error == 0
 
 
 def test_the_error_of_unfound_cut_sets_reaches_the_result(monkeypatch):
@@ -65,7 +95,7 @@ def test_unfound_cut_sets_add_variance_if_draws_would_hit_them_and_are_missing_o
 
 
 def test_an_interrupted_fit_has_the_error_of_its_last_trials_effective_draws():
-    study = study_of(AutoStudy, [None], phase="pilot")
-    study.pilot.task = DiscreteAdaptation(batch=1000, rounds=2, trials=(Trial.of(np.log(np.full(25, 1e-3)), 1000),))
-    study.interrupt()
-    assert study.estimate().cov == pytest.approx(1 / 5)
+    stopped = study_of(AutoStudy, [None], phase="pilot")
+    stopped.pilot.task = DiscreteAdaptation(batch=1000, rounds=2, trials=(Trial.of(np.log(np.full(25, 1e-3)), 1000),))
+    stopped.interrupt()
+    assert stopped.estimate().cov == pytest.approx(1 / 5)

@@ -152,13 +152,12 @@ def test_common_causes(method):
 
     with pm.Model():
         down = pm.Bernoulli("down", logit_p=pm.Normal("hazard") - 9, shape=3)
-        assert_solves(
-            down.all(), integrate.quad(given_hazard, -5, 12, epsabs=0)[0], method=method, rel=tolerance(method)
-        )
+        truth = integrate.quad(given_hazard, -5, 12, epsabs=0)[0]
+        assert_solves(down.all(), truth, method=method, step="acs", rel=tolerance(method))
     for shock in (lambda: pm.Bernoulli("shock", sf(5.5)), lambda: pm.Normal("shock") > 5.5):
         with pm.Model():
             down = pm.Bernoulli("down", pt.where(shock(), 0.5, 1e-3), shape=3)
-            assert_solves(down.all(), sf(5.5) / 8 + 1e-9, method=method, rel=tolerance(method), run=quietly)
+            assert_solves(down.all(), sf(5.5) / 8 + 1e-9, method=method, step="acs", rel=tolerance(method), run=quietly)
 
 
 @BOTH

@@ -13,8 +13,9 @@ from helpers import ROUGH, assert_close, assert_consistent, assert_right, assert
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.design_points.hlrf import DesignPointSearch
+from pymc_rare.importance_sampling.mixture_adaptation import MixtureAdaptation
 from pymc_rare.methods.auto.failure_chains import FailureChains
-from pymc_rare.methods.auto.projected_splitting import ProjectedSplitting
 from pymc_rare.methods.auto.scaled_sigma import ScaledSigmaSampling
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -196,14 +197,12 @@ def test_an_interrupt_in_a_later_round_keeps_the_finished_estimate():
     assert_close(found.probability, found.cov, stats.norm.sf(4 / np.sqrt(2)), ROUGH)
 
 
-@pytest.mark.parametrize("lasting", [True, False])
-def test_a_crash_in_any_search_for_modes_surfaces_and_resumes(lasting, tmp_path, monkeypatch):
+def test_a_crash_in_any_search_for_modes_surfaces_and_resumes(tmp_path, monkeypatch):
     def study(crash_in=None, **kwargs):
         state = {"armed": False}
 
         def margin(x):
             if state["armed"]:
-                state["armed"] = lasting
                 raise RuntimeError("the licence server is down")
             return np.where(x[:, 6] > 4, -1, np.minimum(4 - x[:, 0], 2.4 - 2 * x[:, 1:6].min(axis=1)))
 
@@ -214,7 +213,7 @@ def test_a_crash_in_any_search_for_modes_surfaces_and_resumes(lasting, tmp_path,
             return quietly(pmr.blackbox(margin, batched=True)(pm.Normal("x", shape=7)), max_calls=12_000, **kwargs)
 
     path = tmp_path / "run.npz"
-    for task in (ScaledSigmaSampling, ProjectedSplitting, FailureChains):
+    for task in (ScaledSigmaSampling, DesignPointSearch, FailureChains, MixtureAdaptation):
         with pytest.raises(RuntimeError, match="licence server"):
             study(task, checkpoint=path)
     assert_same(study(checkpoint=path), study())

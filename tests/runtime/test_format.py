@@ -61,11 +61,17 @@ def test_the_released_files_hold_every_type_of_their_format():
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
 def test_migration_loses_no_array(path):
-    encoder = Encoder()
+    """But for the working state of searches that the default method no longer has."""
+    encoder, kept = Encoder(), [header_of(path)["study"]]
+    if kept[0]["class"] == "AutoStudy":
+        wanted = {"ledger", "chains", "scout", "cuts", "pilot", "elite"}
+        fields = [x["fields"] for x in nodes(kept[0]) if isinstance(x, dict) and "class" in x]
+        kept = [own[name] for own in fields for name in wanted & set(own) if not (name == "pilot" and "chains" in own)]
+        kept = [x["fields"]["u"] if isinstance(x, dict) and x.get("class") == "Population" else x for x in kept]
     encoder(read_checkpoint(path)[1])
     with np.load(path) as archive:
-        before = {archive[name].tobytes() for name in archive if name != "header"}
-    assert {array.tobytes() for array in encoder.arrays.values()} == before
+        before = {archive[x["array"]].tobytes() for x in nodes(kept) if isinstance(x, dict) and "array" in x}
+    assert before <= {array.tobytes() for array in encoder.arrays.values()}
 
 
 def test_a_tag_serves_one_class_and_a_subclass_needs_its_own():

@@ -6,7 +6,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pytest
-from helpers import assert_right
+from helpers import ROUGH, assert_consistent, assert_right
 from released_runs import CALLS
 from scipy import stats
 
@@ -17,16 +17,45 @@ from pymc_rare.runtime.checkpoint import read_checkpoint
 FORMAT_1 = Path(__file__).parent.parent / "fixtures" / "format-1"
 
 
-@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.npz")), ids=lambda path: path.stem)
-def test_a_checkpoint_resumes_to_the_result_of_an_unbroken_run(path, tmp_path, monkeypatch):
-    call, paid, charge = CALLS[path.stem.rpartition("-")[0]], [], Ledger.charge
-    expected, _ = call()
+AUTO = sorted(FORMAT_1.glob("auto*.npz"))
+#: These have too few calls left for a fixed tolerance.
+NOISY = ["auto_wide-1", "auto_many_modes-25"]
+
+
+def call_of(path):
+    return CALLS[path.stem.rpartition("-")[0]]
+
+
+def resumed(path, folder, monkeypatch):
+    """Resume a copy of a checkpoint, which must not pay again for any call that it holds."""
+    paid, charge = [], Ledger.charge
     monkeypatch.setattr(Ledger, "charge", lambda self, visits, calls: paid.append(calls) or charge(self, visits, calls))
-    result, _ = call(checkpoint=shutil.copy(path, tmp_path))
+    result, truth = call_of(path)(checkpoint=shutil.copy(path, folder))
+    assert sum(paid) == pmr.estimate(result).calls - read_checkpoint(path)[1].calls < pmr.estimate(result).calls
+    return result, truth
+
+
+@pytest.mark.parametrize("path", sorted(set(FORMAT_1.glob("*.npz")) - set(AUTO)), ids=lambda path: path.stem)
+def test_a_checkpoint_resumes_to_the_result_of_an_unbroken_run(path, tmp_path, monkeypatch):
+    call = call_of(path)
+    # A checkpoint keeps its move, and in format 1 the default one was aCS.
+    with monkeypatch.context() as patch:
+        patch.setattr(pmr.Subset, "_fits_moves", False)
+        expected, _ = call()
+    result, _ = resumed(path, tmp_path, monkeypatch)
     for name in ("probability", "interval", "cov", "calls"):
         np.testing.assert_allclose(result["reliability"][name], expected["reliability"][name], rtol=1e-6)
     assert pmr.diagnose(result) == pmr.diagnose(expected)
-    assert sum(paid) == pmr.estimate(result).calls - read_checkpoint(path)[1].calls < pmr.estimate(result).calls
+
+
+@pytest.mark.parametrize("path", AUTO, ids=lambda path: path.stem)
+def test_a_checkpoint_of_the_former_default_method_goes_on(path, tmp_path, monkeypatch):
+    result, truth = resumed(path, tmp_path, monkeypatch)
+    if path.stem in NOISY:
+        assert_consistent(result, truth, cov=0.6)
+    else:
+        assert_right(result, truth, rel=ROUGH)
+    assert pmr.estimate(result).calls <= call_of(path).options["max_calls"]
 
 
 @pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.nc")), ids=lambda path: path.stem)

@@ -11,18 +11,12 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.engine.task import Task
-from pymc_rare.methods.auto.scaled_sigma import try_extreme_inputs
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.tags import saved
 
 #: The share of moves to accept. Long steps forget the start faster than frequent ones.
 ACCEPTANCE = 0.25
-
-
-def chain_length(columns: Array) -> int:
-    """Return the moves that a chain over these columns makes."""
-    return int(np.clip(3 * len(columns), 16, 48))
 
 
 @saved("failure_chains")
@@ -32,11 +26,11 @@ class FailureChains(Task):
 
     columns: Array
     v: Array
+    length: int
     whitening: Whitening | None = None
     log_steps: Array | None = None  #: By kind of move and chain.
     moves: int = 0
     kept: tuple[Array, ...] = ()
-    note: str = ""
 
     def status(self) -> tuple[str, float]:
         return "other modes", np.nan
@@ -53,11 +47,8 @@ class FailureChains(Task):
             share = 1.0 * (chance <= np.maximum(share, chance.min(axis=1, keepdims=True)))
         proposed = self.v.copy()
         proposed[:, self.columns] = np.sqrt(1 - share) * x + np.sqrt(share) * rng.standard_normal(x.shape)
-        accepted, note = try_extreme_inputs(target, proposed)
+        accepted = target.evaluate_where_defined(proposed).margin <= 0
         log_steps[kind] = np.minimum(log_steps[kind] + 0.5 * (accepted - ACCEPTANCE), -0.3)
         v, moves = np.where(accepted[:, None], proposed, self.v), self.moves + 1
-        most = chain_length(self.columns)
-        kept = (*self.kept, v) if moves > 2 * most / 3 and kind else self.kept
-        return replace(
-            self, v=v, log_steps=log_steps, moves=moves, kept=kept, note=note, done=moves >= most or bool(note)
-        )
+        kept = (*self.kept, v) if moves > 2 * self.length / 3 and kind else self.kept
+        return replace(self, v=v, log_steps=log_steps, moves=moves, kept=kept, done=moves >= self.length)

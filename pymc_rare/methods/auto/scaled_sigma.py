@@ -23,30 +23,6 @@ SIGMA_PER_BETA = 0.8
 TRUNCATED_SHARE = 0.05
 
 
-def try_extreme_inputs(target: Target, v: Array) -> tuple[Array, str]:
-    """Tell which draws fail, or return a finding that says why that is not known.
-
-    They are too unlikely to matter, so a simulator may refuse them. An error counts as a refusal only if it comes
-    again, and an ordinary input causes none.
-    """
-    try:
-        return target.fails(v), ""
-    except Exception as error:
-        try:
-            target.fails(v)
-        except Exception:
-            target.fails(target.rng.standard_normal((1, v.shape[1])))
-        else:
-            raise
-        most = 6 * len(v) + 1  # Each try may bisect a batch, to find the input to blame.
-        target.context.ledger.charge(most, most)
-        said = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
-        return np.zeros(len(v), bool), (
-            "The search for hidden ways of failing was cut short, as the limit state raised an error at a very "
-            f"unlikely input. Return NaN there instead. The error was {said}"
-        )
-
-
 @saved("scaled_sigma_sampling")
 @dataclass(frozen=True, kw_only=True)
 class ScaledSigmaSampling(Estimator):
@@ -58,10 +34,23 @@ class ScaledSigmaSampling(Estimator):
     reductions: int = 0  #: How often the standard deviation was lowered.
     draws: int = 0  #: At the present one.
     failures: Array | None = None
-    note: str = ""
+    collective: tuple[Array, ...] = ()  #: A few failures of each kind that ``_collective`` looks for.
 
     def status(self) -> tuple[str, float]:
         return "other modes", np.nan
+
+    def _collective(self, target: Target) -> tuple[Array, ...]:
+        """Return failures in which all columns act together, which wide independent draws seldom do.
+
+        They may all vary too little, or all be high, or all be low. Of each kind, those nearest the prior are kept.
+        """
+        count = min(self.size // 30, target.room // 3)
+        shrinking, shifts = np.geomspace(0.8, 0.01, count)[:, None], np.linspace(0.5, 3, count)[:, None]
+        v = target.rng.standard_normal((3, count, target.problem.dim))
+        for table, sd, mean in zip(v, (shrinking, 0.5, 0.5), (0, shifts, -shifts), strict=True):
+            table[:, self.columns] = mean + sd * table[:, self.columns]
+        failed = target.evaluate_where_defined(v.reshape(-1, target.problem.dim)).margin.reshape(3, count) <= 0
+        return tuple(table[rows][:3] for table, rows in zip(v, failed, strict=True))
 
     def advance(self, context: Context) -> Self:
         target = Target(context, self.whitening, margin_only=True)
@@ -74,12 +63,14 @@ class ScaledSigmaSampling(Estimator):
         v = context.rng.standard_normal((size, context.problem.dim))
         bound = most - 0.3 * context.rng.random((size, len(self.columns)))  # Ties would blur the gradient of a maximum.
         v[:, self.columns] = np.clip(sigma * v[:, self.columns], -bound, bound)
-        failed, note = try_extreme_inputs(target, v)
-        if note:
-            return replace(self, failures=None, note=note, done=True)
+        margin = target.evaluate_where_defined(v).margin
+        failed = margin <= 0
+        if size and np.isnan(margin).all():
+            return replace(self, reductions=self.reductions + 1, done=self.draws > 0 or self.reductions >= 6)
         if self.failures is not None:
+            failures = np.concatenate([self.failures, v[failed]])
             return replace(
-                self, failures=np.concatenate([self.failures, v[failed]]), draws=self.draws + size, done=True
+                self, failures=failures, collective=self._collective(target), draws=self.draws + size, done=True
             )
         if failed.sum() > size / 2 and self.reductions < 6:  # Each fails in many ways at once, which hides them all.
             return replace(self, reductions=self.reductions + 1)

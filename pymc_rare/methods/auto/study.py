@@ -1,219 +1,167 @@
-"""The default method: learn a proposal, and use it only if it passes every check.
+"""The default method: importance sampling from a validated proposal, or splitting where that promises less error.
 
-A short splitting run finds failures, ``mode_search`` looks for the other ways of failing, and adaptive importance
-sampling refines a mixture fitted to all of them. For a model with only discrete variables, a search for cut sets takes
-the place of the first two. The chains then run importance sampling with the proposal fixed, or splitting if it was
-rejected. Nothing that informed the choice enters the estimate.
+``pilot.py`` fits the proposal and decides. No draw that informed the proposal enters its estimate.
 """
 
 from dataclasses import dataclass, replace
 
-from pymc_rare.design_points.hlrf import DesignPointSearch
+import numpy as np
+
 from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.engine.task import Estimator, Task
+from pymc_rare.engine.task import Estimator
 from pymc_rare.estimates.exceedance import ExceedanceCurve
+from pymc_rare.estimates.pooling import extend, pool
 from pymc_rare.estimates.run import Run
-from pymc_rare.importance_sampling.adaptive import AdaptiveImportanceSampling
 from pymc_rare.importance_sampling.discrete_adaptation import DiscreteAdaptation
 from pymc_rare.importance_sampling.estimator import ImportanceSampling
-from pymc_rare.importance_sampling.mixture import Mixture
-from pymc_rare.importance_sampling.screening import Screen
-from pymc_rare.methods.auto.cut_sets import CutSetSearch
-from pymc_rare.methods.auto.failure_chains import FailureChains
-from pymc_rare.methods.auto.mode_search import TRIAL_SHARE, ModeSearchStudy
-from pymc_rare.methods.auto.projected_splitting import ProjectedSplitting
-from pymc_rare.methods.auto.scaled_sigma import ScaledSigmaSampling
-from pymc_rare.methods.auto.validation import ProposalValidation
+from pymc_rare.importance_sampling.validation import unmatched_trials, unseen_tail
+from pymc_rare.methods.auto.decision import Decision
+from pymc_rare.methods.auto.modes import Modes
+from pymc_rare.methods.auto.pilot import PilotStudy
 from pymc_rare.problem.base import Problem
 from pymc_rare.smc.schedules import DEFAULT_P0, DEFAULT_TOL, AdaptiveSchedule
-from pymc_rare.smc.splitting import Splitting
 from pymc_rare.tags import saved
 
-#: Shares of the planned calls: the search for cut sets, and the adaptation that follows it.
-CUT_SHARE, DISCRETE_FIT_SHARE = 0.35, 0.45
+#: With neither ``max_calls`` nor ``target_cov``, a plain graph goes on to this cov, or until it has computed about this
+#: many numbers. Each call counts for at least ``CALL_WORK`` of them.
+DEFAULT_COV, DEFAULT_WORK, CALL_WORK = 0.05, 5e8, 200
+#: A call of splitting counts this many times, for its score and its move.
+SPLITTING_WORK = 3
+#: The relative error due to what the final sample did not see, above which there is a finding.
+MOST_UNSEEN = 0.2
 #: A chain with fewer particles than this may not reach failure.
 FEWEST_PARTICLES = 40
 
 
 @saved("auto_study")
 @dataclass(kw_only=True)
-class AutoStudy(ModeSearchStudy):
-    """The pilot ends with a ``proposal``, or with the ``rejection`` of one."""
-
-    pilot_calls_per_particle: float = 0.0  #: What the splitting pilot took per particle.
-    cuts: CutSetSearch | None = None
-    rejection: str = ""  #: Why no proposal can be trusted.
-    proposal: Mixture | None = None
-    screen: Screen | None = None
-    cov2_per_draw: float = 0.0  #: The proposal's, per draw.
-    cut_set_error: float = 0.0  #: The relative error due to cut sets that were not found.
-    lower_bound: float = 0.0  #: What the trials of a rejected proposal show the probability to be at least.
+class AutoStudy(PilotStudy):
+    """The chains' rounds after the pilot's decision, and the error bar of their estimate."""
 
     spends_all_calls = True
 
     @property
     def is_splitting(self) -> bool:
-        return self.cuts is None or self.proposal is None
+        return self.decision.proposal is None or bool(self.pilot_runs)
 
-    def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
-        if (
-            finished is None
-            and len(problem.marginals) == problem.dim
-            and not len(problem.informed)
-            and self.planned >= 2000
-        ):
-            return self.limited(CutSetSearch(), CUT_SHARE)
-        if isinstance(finished, CutSetSearch) and finished.skipped == "too_many_variables":
-            self.rejection = "a fit to so many discrete variables, all of which add a little, would be mostly noise"
-        elif isinstance(finished, CutSetSearch) and not finished.skipped:
-            self.cuts, listed = finished, finished.unfound < 0.05
-            adaptation = DiscreteAdaptation(
-                batch=self.share(TRIAL_SHARE, 300, 3000),
-                rounds=2,
-                cuts=finished.forcing_components(problem.marginals),
-                similar_cut_sets=finished.similar_cut_sets(problem.marginals),
-                listed=listed,
-                cut_probability=finished.probability,
-            )
-            return self.limited(adaptation, DISCRETE_FIT_SHARE)
-        if isinstance(finished, ScaledSigmaSampling | DesignPointSearch | ProjectedSplitting | FailureChains):
-            return self.after_search(problem, finished)
-        if isinstance(finished, Splitting):
-            return self._after_pilot_run(problem, finished)
-        if isinstance(finished, AdaptiveImportanceSampling):
-            self._validate(problem, finished)
-            if self.proposal is not None or self.pilot_run is not None:
-                return None
-        size = self.level_size(problem)
-        task = replace(
-            self.splitting(problem, size, AdaptiveSchedule(DEFAULT_P0, DEFAULT_TOL, shrinks_with_budget=True)),
-            early_seeds=(),
-        )
-        return self.assign(self.pilot, task, self.request.draws * self.request.chains, 1.0)
+    def _is_open_ended(self, problem: Problem) -> bool:
+        return not (self.request.target_cov or self.request.max_calls or problem.costly)
 
-    def _after_pilot_run(self, problem: Problem, pilot_run: Splitting) -> Task | None:
-        run = pilot_run.outcome()
-        self.pilot_calls_per_particle = sum(level.calls for level in pilot_run.levels) / pilot_run.size
-        if (
-            run is None
-            or run.failures is None
-            or run.stop
-            or self.left < max(1.5 * self.pilot_calls_per_particle * pilot_run.size, 200)
-        ):
-            self.reason = "Only the splitting pilot ran: it reached no failure, or left too few calls for more."
-            self.chains[0].task = pilot_run
-            return None
-        self.pilot_run, self.whitening, self.notes = run, pilot_run.whitening, (*self.notes, *run.notes)
-        if run.probability > 0.05:
-            self.rejection = "failure is common enough to need none"
-        return None if self.rejection else self.start_search(problem, pilot_run)
+    def target_cov(self, problem: Problem) -> float | None:
+        return DEFAULT_COV if self._is_open_ended(problem) else self.request.target_cov
 
-    def _validate(self, problem: Problem, fit: AdaptiveImportanceSampling) -> None:
-        verdict = ProposalValidation(
-            problem=problem,
-            rng=self.pilot.rng,
-            planned=self.planned,
-            left=self.left,
-            target_cov=self.request.target_cov,
-            pilot_run=self.pilot_run,
-            pilot_calls=self.pilot_calls_per_particle * self.pilot_run.size if self.pilot_run else 0.0,
-            cuts=self.cuts,
-            early_seeds=self.early_seeds,
-            searched_widely=self.searched_widely,
-        ).verdict(fit)
-        self.rejection, self.reason = verdict.rejection, verdict.reason
-        self.cut_set_error, self.lower_bound, self.early_seeds = verdict.cut_set_error, verdict.lower_bound, None
-        if not verdict.rejection:
-            screening_term = 1.0 if fit.screen else 0.0  # Screened draws are not independent.
-            self.proposal, self.screen = fit.proposal, fit.screen
-            self.cov2_per_draw = verdict.cov2_per_draw + screening_term
+    def calls_for_rounds(self, problem: Problem) -> int:
+        if not self._is_open_ended(problem):
+            return self.left
+        work = (problem.work + CALL_WORK) * (SPLITTING_WORK if self.decision.rejection else 1)
+        return min(self.left, max(0, int(DEFAULT_WORK / work) - self.calls))
 
     def first_size(self, problem: Problem) -> int:
-        request, share = self.request, self.left / len(self.chains)
-        if self.proposal is not None:
-            wanted = max(request.draws, (self.planned - self.calls) / len(self.chains))
+        request, decision, share = self.request, self.decision, self.left / len(self.chains)
+        self.adaptation, self.modes, self.notes = None, Modes(), self.notes + decision.notes
+        if decision.proposal is not None:
+            self.reason, wanted = decision.reason, max(request.draws, (self.planned - self.calls) / len(self.chains))
             if request.target_cov is not None:
-                wanted = max(500, 1.1 * self.cov2_per_draw / request.target_cov**2 / len(self.chains))
-            return int(min(wanted, share))
-        if self.pilot_run is None:
+                wanted = max(500, 1.1 * decision.cov2_per_draw / request.target_cov**2 / len(self.chains))
+                wanted = min(wanted, 100 * self.planned)  # A first round shows whether the target is within reach.
+            return int(min(max(wanted, decision.least_draws / len(self.chains)), share))
+        if not self.pilot_runs:
+            self.reason = "Only the splitting pilot ran: it reached no failure, or left too few calls for more."
             return 0
-        affordable = int(share / max(self.pilot_calls_per_particle, 1.0))
+        self.reason = f"Subset simulation, since no proposal could be trusted: {decision.rejection}."
+        for i, run in enumerate(self.pilot_runs):  # They are independent estimates like those to come.
+            chain = self.chains[i % len(self.chains)]
+            chain.run = extend(chain.run, run, request.draws, chain.rng)
+        affordable = int(share / self._calls_per_particle)
         if affordable < FEWEST_PARTICLES:
-            self.reason = (
-                "The splitting pilot, since too few calls were left and no proposal could be trusted: "
-                f"{self.rejection}."
-            )
-            self.chains[0].run = self.pilot_run
             return 0
-        self.reason = f"Subset simulation, since no proposal could be trusted: {self.rejection}."
-        return max(2, affordable if request.max_calls and not request.target_cov else min(request.draws, affordable))
+        return affordable if request.max_calls and not request.target_cov else min(request.draws, affordable)
 
     def largest_block(self, problem: Problem) -> int:
-        return self.batch(problem) if self.proposal else super().largest_block(problem)
+        return self.batch(problem) if self.decision.proposal else super().largest_block(problem)
 
     def main_task(self, problem: Problem, size: int) -> Estimator:
-        if self.proposal is not None:
-            return ImportanceSampling(size=size, proposal=self.proposal, screen=self.screen, whitening=self.whitening)
-        assert self.pilot_run is not None
-        expected = (self.estimate() or self.pilot_run).probability
-        return self.splitting(problem, size, AdaptiveSchedule(DEFAULT_P0, DEFAULT_TOL, expected=expected))
+        if (decision := self.decision).proposal is None:
+            expected = (self.estimate() or self.pilot_runs[0]).probability
+            return self.splitting(problem, size, AdaptiveSchedule(DEFAULT_P0, DEFAULT_TOL, expected=expected))
+        return ImportanceSampling(
+            size=size,
+            proposal=decision.proposal,
+            screen=decision.screen,
+            whitening=self.whitening,
+            expected=decision.expected,
+            weight_limit=decision.validation.weight_limit if decision.validation else np.inf,
+        )
 
     @property
     def has_estimate(self) -> bool:
-        return self.pilot_run is not None or super().has_estimate
+        return bool(self.pilot_runs) or super().has_estimate
 
     def interrupt(self) -> None:
-        fit = self.pilot.task
+        fit, in_pilot = self.pilot.task, self.phase == "pilot"
         super().interrupt()
-        if not any(chain.run for chain in self.chains):
-            self.chains[0].run, self.proposal = self.pilot_run, None
-            if (
-                self.pilot_run is None
-                and isinstance(fit, AdaptiveImportanceSampling)
-                and fit.trials
-                and fit.trials[-1].probability
-            ):
+        if in_pilot or not any(chain.run for chain in self.chains):
+            self.decision = Decision()
+            if self.pilot_runs:
+                self.chains[0].run = self.pilot_runs[0]
+            elif isinstance(fit, DiscreteAdaptation) and fit.trials and fit.trials[-1].probability:
                 share = 1 / fit.trials[-1].effective
                 self.chains[0].run = Run(fit.trials[-1].probability, share, share, 1.0, fit.batch)
 
+    def chain_runs(self) -> list[Run | None]:
+        runs, validation = super().chain_runs(), self.decision.proposal and self.decision.validation
+        return [run and validation.applied(run) for run in runs] if validation else runs
+
+    def fixed_cov2(self, run: Run) -> tuple[float, str]:
+        decision = self.decision
+        if decision.proposal is None:
+            return 0.0, ""
+        fixed = decision.validation.fixed_cov2(run.probability, run.size) if decision.validation else 0.0
+        return fixed + decision.unfound_error**2, "ways of failing that the pilot could not list or rule out"
+
     def estimate(self) -> Run | None:
-        run = super().estimate()
-        if run is not None and 0 < run.interval[1] < self.lower_bound:
+        run, decision = super().estimate(), self.decision
+        if run is not None and 0 < run.interval[1] < decision.lower_bound:
             note = (
-                f"Trial draws put the probability at {self.lower_bound:.2g} or more, which is beyond the interval, so "
-                "splitting may have lost a way of failing. Allow more calls."
+                f"Trial draws put the probability at {decision.lower_bound:.2g} or more, which is beyond the interval, "
+                "so splitting may have lost a way of failing. Allow more calls."
             )
             return replace(run, notes=(*run.notes, note))
-        if run is None or self.proposal is None:
+        if run is None or decision.proposal is None:
             return run
         # The cov² of independent draws is 1 / ESS - 1 / n. Screened draws are not independent, so 1 / n is added back.
-        screening_term = 1 / run.size if self.screen else 0.0
-        run = replace(run, cov2=run.cov2 + self.cut_set_error**2 + screening_term)
-        if self.pilot_run is None:
+        screening_term = 1 / run.size if decision.screen else 0.0
+        run = replace(run, cov2=run.cov2 + decision.unfound_error**2 + screening_term)
+        if not self.pilot_runs:
             return run
-        notes = run.notes
-        if run.interval[1] < self.pilot_run.interval[0] / 2 and self.pilot_run.inverse_ess < 0.25:
-            notes += (
-                f"Importance sampling gives far less than the splitting pilot's {self.pilot_run.probability:.2g}, so "
-                "it may miss a way of failing. Compare with method='subset'.",
+        unseen = unseen_tail(run) ** 2 + unmatched_trials(run, *decision.last_trials) ** 2
+        run, pilot = replace(run, cov2=run.cov2 + unseen), pool(self.pilot_runs)
+        if validation := decision.validation:
+            run, unseen = validation.applied(run), unseen + validation.fixed_cov2(run.probability, run.size)
+        if unseen > MOST_UNSEEN**2:
+            note = (
+                "Much of the probability may lie where the proposal seldom goes. The interval allows for that, but "
+                "only roughly, so the estimate may be too low. Allow more calls."
             )
-        return replace(
-            run,
-            notes=notes,
-            bound=self.pilot_run.interval[1],
-            curve=ExceedanceCurve.spliced(run.curve, self.pilot_run.curve),
-        )
+            run = replace(run, notes=(*run.notes, note))
+        if run.interval[1] < pilot.interval[0] / 2 and pilot.inverse_ess < 0.25:
+            note = (
+                f"Importance sampling gives far less than the splitting pilot's {pilot.probability:.2g}, so it may "
+                "miss a way of failing. Compare with method='subset'."
+            )
+            run = replace(run, notes=(*run.notes, note))
+        return replace(run, bound=pilot.interval[1], curve=ExceedanceCurve.spliced(run.curve, pilot.curve))
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Importance sampling where a proposal can be learned and trusted, and splitting elsewhere.
+    """Importance sampling where a proposal can be learned and validated, and splitting elsewhere.
 
     The attribute ``reason`` of the result's ``reliability`` group says which, and why.
     """
 
-    _name = "auto"
+    _name, _fits_moves = "auto", True
 
     def _study(self, setup: Setup) -> Study:
         return setup.study(AutoStudy)

@@ -47,11 +47,13 @@ class Columns:
 
     def discrete_variables(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Return the discrete draws under these expressions that read a block directly, in column order."""
-        draws = {
-            node.inputs[0]: node.outputs[0]
-            for node in toposort(outputs)
-            if isinstance(node.op, Transport) and node.op.law.discrete
-        }
+        draws: dict[Variable, Variable] = {}
+        seen: set[Variable] = set()
+        for output in outputs:  # The first decides: a score holds copies of draws with their parents changed.
+            for node in list(toposort([output], blockers=seen)):
+                seen.update(node.outputs)
+                if isinstance(node.op, Transport) and node.op.law.discrete:
+                    draws.setdefault(node.inputs[0], node.outputs[0])
         return [draws[x] for x in self.inputs if x in draws]
 
     def marginals(self, variables: Sequence[Variable]) -> CategoricalMarginals:

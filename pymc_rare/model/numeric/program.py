@@ -29,7 +29,7 @@ CHUNK_NUMBERS = 2**16
 LOOP_CHUNK_NUMBERS = 2**22
 
 
-#: While set, this runs black boxes, perhaps elsewhere: ``runner(function, arguments)``.
+#: While set, this runs black boxes, perhaps elsewhere: ``runner(function, arguments, lenient)``.
 ROW_RUNNER: ContextVar[Function | None] = ContextVar("row_runner", default=None)
 
 
@@ -39,6 +39,7 @@ class Session:
 
     cache: dict[bytes, Array] = field(default_factory=dict)  #: Cached results of black boxes.
     calls: int = 0  #: Rows on which a black box was really called.
+    lenient: bool = False  #: Whether a black box that raises gives NaN instead.
 
 
 class _Ragged(Exception):
@@ -136,6 +137,11 @@ class Program:
         width = max((np.prod([s or 1 for s in getattr(v.type, "shape", ())]) for v in values), default=1)
         wide = any(isinstance(n.op, Scan) or hasattr(n.op, "run_in_session") for n in self.nodes)
         return max(32, int((LOOP_CHUNK_NUMBERS if wide else CHUNK_NUMBERS) // width))
+
+    @property
+    def work(self) -> int:
+        """Roughly the numbers that one particle makes the program compute."""
+        return sum(int(np.prod([s or 1 for s in getattr(x.type, "shape", ())])) for n in self.nodes for x in n.outputs)
 
     def run(self, values: Sequence[Any], session: Session) -> list[Any]:
         """Compute the outputs in one pass. Each has a particle axis of length n or 1."""
