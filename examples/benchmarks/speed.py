@@ -100,7 +100,7 @@ def splitting():
         model, event = KNOWN[name := f"linear 4, {n}"].model()
 
         def ours(model=model, event=event):
-            return run(model, event, method="subset", chains=1)
+            return run(model, event, method="subset", step="acs", chains=1)
 
         calls, own, rng = pmr.estimate(ours()).calls, seconds(ours), np.random.default_rng(0)
         normals = seconds(
@@ -113,11 +113,11 @@ def splitting():
 def scaling():
     def cost(draws=2000, n=100, beta=4.75):
         model, event = p.linear(beta, n).model()
-        time_taken = seconds(lambda: run(model, event, method="subset", draws=draws, chains=1), repeats=2)
+        time_taken = seconds(lambda: run(model, event, method="subset", step="acs", draws=draws, chains=1), repeats=2)
         peaks = []
         for seed in range(8):  # The peak depends on how many particles the last level happens to keep.
             tracemalloc.start()
-            run(model, event, method="subset", draws=draws, chains=1, random_seed=seed)
+            run(model, event, method="subset", step="acs", draws=draws, chains=1, random_seed=seed)
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
         return np.array([time_taken, max(peaks)])
@@ -139,7 +139,9 @@ def workers():
         event = pmr.blackbox(busy)(pm.Normal("x", shape=5))
 
     def wall(**where):
-        return seconds(lambda: run(model, event, method="subset", draws=600, chains=1, **where), time.perf_counter, 1)
+        return seconds(
+            lambda: run(model, event, method="subset", step="acs", draws=600, chains=1, **where), time.perf_counter, 1
+        )
 
     alone = wall()
     yield "two cores", {"speed-up": alone / wall(cores=2)}
