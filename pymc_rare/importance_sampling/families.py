@@ -228,14 +228,15 @@ class Families:
 
 
 def thinned_rows(weight: Array, most: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return at most this many distinct rows, in order, with new weights that have the same sum."""
-    if len(weight) <= most:
-        return np.arange(len(weight)), weight
-    rows, copies = np.unique(resample(weight, most, rng), return_counts=True)
-    return rows, copies * (weight.sum() / most)
+    """Return at most this many distinct rows, in order, with weights that sum to no more than they are worth."""
+    rows = np.arange(len(weight))
+    if len(weight) > most:
+        rows, copies = np.unique(resample(weight, most, rng), return_counts=True)
+        weight = copies * (weight.sum() / most)
+    return rows, weight * min(1.0, effective_size(weight) / weight.sum())
 
 
 def thinned_sample(u: Array, weight: Array, most: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Thin particles, and lower the sum of their weights if it is now more than their effective sample size."""
+    """Return the particles that ``thinned_rows`` keeps, with their weights."""
     rows, weight = thinned_rows(weight, most, rng)
-    return u[rows], weight * min(1.0, effective_size(weight) / weight.sum())
+    return u[rows], weight

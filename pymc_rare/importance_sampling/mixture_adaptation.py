@@ -77,7 +77,7 @@ class FailureSample:
     def joined(self, other: Self, rng: np.random.Generator) -> Self:
         u, weight, held_out = map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
         rows, weight = thinned_rows(weight, int(np.clip(MOST_NUMBERS // u.shape[1], 300, MOST_FAILURES)), rng)
-        return type(self)(u[rows], weight * min(1.0, effective_size(weight) / weight.sum()), held_out[rows])
+        return type(self)(u[rows], weight, held_out[rows])
 
 
 def tempered_weights(log_weight: Array, ess: float) -> Array:
@@ -205,15 +205,15 @@ class MixtureAdaptation(AdaptiveImportanceSampling):
         u = proposal.draw(size, context.problem.dim, rng)
         particles, log_weight, noise = weighted_draws(target, u, log_ratio := proposal.log_ratio(u), self.expected)
         margin = np.where(np.isfinite(log_weight), particles.margin, np.inf)
-        trial = Trial.of(log_weight[margin <= 0], size, noise)
-        if (failures := FailureSample.of_draws(u, log_weight, margin <= 0, rng)) is not None:
+        failed = margin <= 0
+        trial = Trial.of(log_weight[failed], size, noise)
+        if (failures := FailureSample.of_draws(u, log_weight, failed, rng)) is not None:
             # Earlier failures fade while the weights need tempering, since they came from poorer proposals.
             kept = self.sample.weight * (1.0 if trial.effective > TEMPERED_ESS / 2 or not self.trials else 0.7)
             state = replace(state, sample=replace(self.sample, weight=kept).joined(failures, rng))
-            failed = margin <= 0
             modes = tuple(mode.after(u[failed], log_weight[failed], log_ratio[failed], rng) for mode in modes)
             state = replace(state, modes=modes)
-        if (margin <= 0).mean() < ELITE_SHARE / 2:
+        if failed.mean() < ELITE_SHARE / 2:
             threshold = float(np.sort(margin)[int(ELITE_SHARE * size)])
             if threshold < IMPROVEMENT * self.threshold:
                 near_misses = FailureSample.of_draws(u, log_weight, (margin > 0) & (margin < threshold), rng)
