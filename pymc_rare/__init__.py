@@ -6,7 +6,7 @@ import pymc as _pymc
 
 from pymc_rare import networks, paths
 from pymc_rare.methods.apim import AnnealedPIM
-from pymc_rare.methods.auto.study import Auto
+from pymc_rare.methods.auto.method import Auto
 from pymc_rare.methods.cross_entropy import CrossEntropy
 from pymc_rare.methods.form import FORM
 from pymc_rare.methods.gbas import GBAS

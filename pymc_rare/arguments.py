@@ -15,7 +15,7 @@ from pymc_rare.checks import check_count, check_positive
 from pymc_rare.engine.budget import DEFAULT_CHAINS, DEFAULT_DRAWS, Request
 from pymc_rare.engine.method import Method
 from pymc_rare.methods.apim import AnnealedPIM
-from pymc_rare.methods.auto.study import Auto
+from pymc_rare.methods.auto.method import Auto
 from pymc_rare.methods.cross_entropy import CrossEntropy
 from pymc_rare.methods.form import FORM
 from pymc_rare.methods.gbas import GBAS

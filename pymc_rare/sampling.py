@@ -112,7 +112,9 @@ def run(
     problem = compile_problem(question, algorithm.follows_score)
     arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
     kernel = make_kernel(algorithm.steps, problem, method._fits_moves)
-    study = method._study(Setup(request, generators, kernel, partial(parameter_columns, model, event, problem)))
+    study = method._study(
+        Setup(request, generators, kernel, partial(parameter_columns, model, event, problem), problem)
+    )
 
     checkpoint = None
     if runtime.checkpoint is not None:

@@ -37,6 +37,12 @@ def within(file, tests, *rows):
 # fmt: off
 MUTATIONS = [
     *within(
+        "estimates/stratification.py", "methods/test_auto_by_state.py",
+        ("states: their chances", "replace(run, size=x,", "replace(run, size=1,", "sum_over_states"),
+        ("states: the upper side", "probability + above +", "probability + below +", "upper_limit"),
+        ("states: those unexplored", "(1 - explored if", "(0 if", "broken_run"),
+    ),
+    *within(
         "estimates/uncertainty.py", "estimates/test_uncertainty.py",
         ("lineages: weights", "np.bincount(root, weight,", "np.bincount(root, None,", "equal_roots"),
         ("lineages: ESS", "float(shares @ shares)", "1 / len(root)", "equal_roots"),

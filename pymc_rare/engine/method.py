@@ -11,6 +11,7 @@ from pymc_rare.arrays import Array
 from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Chain, Study
 from pymc_rare.kernels.base import Kernel
+from pymc_rare.problem.base import Problem
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Setup:
     kernel: Kernel
     #: From the names of some of the model's variables to the columns that must stay fixed to hold them fixed.
     parameter_columns: Callable[[Sequence[str]], Array]
+    problem: Problem
 
     def study(self, kind: type[Study], **own: Any) -> Study:
         """Make a study of this class, given the fields that it adds to those of ``Study``."""

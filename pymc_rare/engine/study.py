@@ -21,6 +21,7 @@ from pymc_rare.estimates.run import Run
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.problem.base import BranchScaling, Problem
 from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.strata import Stratum
 from pymc_rare.problem.target import Context
 from pymc_rare.tags import saved
 
@@ -35,6 +36,7 @@ class Chain:
     task: Task | None = None
     run: Run | None = None  #: All its finished estimates, pooled.
     tuned_kernel: TunedKernel | None = None  #: From its last task that had one.
+    stratum: Stratum | None = None  #: The state on which it conditions the model, if any.
 
     @property
     def busy(self) -> bool:
@@ -43,7 +45,7 @@ class Chain:
     def advance(self, problem: Problem) -> None:
         """Run one stage of the task."""
         assert self.task is not None
-        self.task = self.task.advance(Context(problem, self.ledger, self.rng))
+        self.task = self.task.advance(Context(problem.given(self.stratum), self.ledger, self.rng))
 
     def collect(self, keep: int) -> None:
         """End the task, finished or not, and take in what it has found, with at most ``keep`` failed particles."""
@@ -104,8 +106,9 @@ class Study:
         cost = max(1.0, sum(chain.ledger.spent for chain in self.chains) / run.size)
         affordable = self.calls_for_rounds(problem) / len(self.chains) / cost
         if target is not None:
-            factor = self._work_needed(run, target)
+            factor, note = self._work_needed(run, target)
             if factor <= 1:
+                self.notes += (note,) * bool(note and request.target_cov)
                 return 0
             needed = so_far * (run.cov2 - self.fixed_cov2(run)[0]) / target**2
             is_measured = run.probability > 0 and run.inverse_ess < 1 / 25
@@ -121,20 +124,17 @@ class Study:
         size = int(min(wanted, affordable))
         return size if size >= (1 if cost == 1 else min(50, request.draws / 4)) else 0
 
-    def _work_needed(self, run: Run, target: float) -> float:
-        """Return by what factor the work must grow to meet a target, or to come as near it as draws can bring it."""
+    def _work_needed(self, run: Run, target: float) -> tuple[float, str]:
+        """Return by what factor the work must grow to come as near a target as it can, and why no nearer."""
         if not run.probability:
-            return np.inf
+            return np.inf, ""
         fixed, cause = self.fixed_cov2(run)
         if run.cov <= target or fixed < 0.9 * target**2:
-            return (run.cov2 - fixed) / (target**2 - fixed) if run.cov > target else 0.0
-        factor = (run.cov2 - fixed) / (0.25 * fixed)
-        if factor <= 1 and self.request.target_cov:
-            self.notes += (
-                f"More draws cannot bring the cov under {np.sqrt(fixed):.2g}, so the run stopped short of its target. "
-                f"That much is due to {cause}. Set max_calls higher, which lets the pilot search for longer.",
-            )
-        return factor
+            return (run.cov2 - fixed) / (target**2 - fixed) if run.cov > target else 0.0, ""
+        return (run.cov2 - fixed) / (0.25 * fixed), (
+            f"More draws cannot bring the cov under {np.sqrt(fixed):.2g}, so the run stopped short of its target. "
+            f"That much is due to {cause}. Set max_calls higher, which lets the pilot search for longer."
+        )
 
     def target_cov(self, problem: Problem) -> float | None:
         """Return the cov at which the rounds end, if there is one."""
@@ -164,6 +164,16 @@ class Study:
     def is_splitting(self) -> bool:
         """Whether the estimate comes from following the score, which a rare discrete state can jump past."""
         return self.moves_particles
+
+    @property
+    def at_work(self) -> "Study":
+        """The study whose chains have the present tasks: this one, or a part of it."""
+        return self
+
+    @property
+    def enumerated(self) -> Array:
+        """The discrete columns of which every state is visited, however rare."""
+        return np.zeros(0, int)
 
     @property
     def calls(self) -> int:

@@ -57,16 +57,21 @@ def pool(runs: Sequence[Run]) -> Run:
     )
 
 
+def joined(run: Run, more: Run) -> Run:
+    """Pool two runs, with all their failed particles."""
+    parts = [(r.failures, r.size * r.probability, first) for r, first in ((run, 0), (more, run.roots)) if r.failures]
+    if not parts:
+        return pool([run, more])
+    particles = Population.join([replace(f.particles, root=f.particles.root + first) for f, _, first in parts])
+    total = sum(mass for _, mass, _ in parts)
+    failures = Failures(particles, np.concatenate([f.weight * (mass / total) for f, mass, _ in parts]))
+    return replace(pool([run, more]), failures=failures)
+
+
 def extend(run: Run | None, more: Run, keep: int, rng: np.random.Generator) -> Run:
     """Pool a further run into a chain's, and keep at most ``keep`` of their failed particles."""
-    if run is None:
-        return replace(more, failures=more.failures and more.failures.thinned(keep, rng))
-    parts = [(r.failures, r.size * r.probability, first) for r, first in ((run, 0), (more, run.roots)) if r.failures]
-    failures = None
-    if parts:
-        particles = Population.join([replace(f.particles, root=f.particles.root + first) for f, _, first in parts])
-        total = sum(mass for _, mass, _ in parts)
-        failures = Failures(particles, np.concatenate([f.weight * (mass / total) for f, mass, _ in parts]))
-    # A short run that the budget cut off does not undo a finished one.
-    stop = run.stop or ("" if more.stop == "budget" and more.size <= run.size else more.stop)
-    return replace(pool([run, more]), stop=stop, failures=failures and failures.thinned(keep, rng))
+    if run is not None:
+        # A short run that the budget cut off does not undo a finished one.
+        stop = run.stop or ("" if more.stop == "budget" and more.size <= run.size else more.stop)
+        more = replace(joined(run, more), stop=stop)
+    return replace(more, failures=more.failures and more.failures.thinned(keep, rng))

@@ -17,6 +17,8 @@ from pymc_rare.arrays import Array
 
 LEVEL = 0.95
 _TAIL = (1 - LEVEL) / 2
+#: Below this many effective lineages the error bar is itself too uncertain to rely on.
+FEWEST_LINEAGES = 6
 
 
 def lineage_error(root: Array, weight: Array | None, start: Array | int) -> tuple[float, float]:

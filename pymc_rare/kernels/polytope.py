@@ -27,7 +27,7 @@ TOLERANCE = 1e-3
 
 @saved("polytope_proposal")
 @dataclass(frozen=True)
-class Polytope(Proposal):
+class WithinPolytope(Proposal):
     """Travels for the time ``spread`` π / 2 within ``slopes @ u + offsets <= edges``."""
 
     slopes: Array
@@ -44,7 +44,7 @@ class Polytope(Proposal):
             return None
         margin, rows = np.unique(level.margin, return_index=True)
         u, score, tolerance = level.u[rows], level.score[rows], TOLERANCE * margin.std()
-        slopes, offsets = (last.slopes, last.offsets) if isinstance(last, Polytope) else (u[:0], margin[:0])
+        slopes, offsets = (last.slopes, last.offsets) if isinstance(last, WithinPolytope) else (u[:0], margin[:0])
         unexplained = margin > (u @ slopes.T + offsets).max(axis=1, initial=-np.inf) + tolerance
         for _ in range(int(GRADIENT_SHARE * len(level) / GRADIENT_BATCH)):
             rows = np.flatnonzero(unexplained)[:GRADIENT_BATCH]

@@ -18,7 +18,7 @@ import numpy as np
 from pymc_rare.arrays import Array, half_square
 from pymc_rare.kernels.acs import ACSKernel
 from pymc_rare.kernels.base import Kernel, evaluate_screened, with_accepted
-from pymc_rare.kernels.polytope import Polytope
+from pymc_rare.kernels.polytope import WithinPolytope
 from pymc_rare.kernels.proposals import (
     AlongScore,
     ExtremeColumn,
@@ -34,7 +34,14 @@ from pymc_rare.problem.target import Target
 from pymc_rare.tags import saved
 
 #: The moves are numbered as here, and aCS comes last.
-KINDS: tuple[type[Proposal], ...] = (HalfSpace, ExtremeColumn, ScreenedMixture, FittedGaussian, FewColumns, Polytope)
+KINDS: tuple[type[Proposal], ...] = (
+    HalfSpace,
+    ExtremeColumn,
+    ScreenedMixture,
+    FittedGaussian,
+    FewColumns,
+    WithinPolytope,
+)
 ACS = len(KINDS)
 #: aCS makes a share of the moves within these limits, the more the worse the best move is.
 ACS_SHARES = (0.03, 0.5)
@@ -83,7 +90,7 @@ class PortfolioKernel(Kernel):
         wanted = (np.arange(ACS) == np.argmax(self._rank_jumps >= 0.93 * best)) | (best < GOOD_JUMP)
         *_, polytope = self.fits[0]
         if polytope or 0 < best < POOR_JUMP:  # Walls are facts about the margin, so the folds share them.
-            polytope = Polytope.fit(target, level, threshold, polytope)
+            polytope = WithinPolytope.fit(target, level, threshold, polytope)
         even, odd = _fold(level, 0), _fold(level, 1)
         fits = (
             (*(_refitted(last, wanted, train, test, threshold) if train and test else last[:-1]), polytope)

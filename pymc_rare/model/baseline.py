@@ -4,7 +4,6 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.graph.basic import is_opaque, kind, operations
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.program import Program
@@ -28,7 +27,7 @@ class Baseline:
         self.steps = {
             name: x.owner.inputs[1]
             for name, x in self.free.items()
-            if kind(x) == "Transport" and x.owner.op.law is COUNT and (x.owner.inputs[1].type.shape[-1] or 0) < 127
+            if kind(x) == "Transport" and x.owner.op.law.is_table and (x.owner.inputs[1].type.shape[-1] or 0) < 127
         }
         self.columns, self.idle, self.informed = columns, idle, informed
         inputs, steps = [*columns.inputs, *idle.inputs], list(self.steps.values())

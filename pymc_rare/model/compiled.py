@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,29 +14,22 @@ from pytensor.graph.basic import Variable
 from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.baseline import Baseline
 from pymc_rare.model.events.unions import union_gaps
-from pymc_rare.model.graph.basic import cut_loose, folded, is_opaque, operations, shape_of, substitute, typical
+from pymc_rare.model.graph.basic import (
+    constant,
+    cut_loose,
+    folded,
+    is_opaque,
+    operations,
+    shape_of,
+    substitute,
+    typical,
+)
+from pymc_rare.model.graphs import Graphs, conditioned
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
-from pymc_rare.problem.base import Branches, BranchScaling, Evaluation, Problem
-
-
-@dataclass
-class Graphs:
-    """A model and an event as expressions in standard normals."""
-
-    event: Variable  #: A boolean scalar.
-    margin: Variable
-    log_weight: Variable | None
-    variables: dict[str, Variable]  #: What the result reports.
-    inputs: dict[str, Variable]  #: The free variables under the event.
-    free: list[str] = field(default_factory=list)  #: Those of the reported variables that are free.
-    score: Variable | None = None  #: None where the margin serves.
-    shortcuts: dict[Variable, Variable] = field(default_factory=dict)  #: Costly values that the score gives free.
-    gaps: Variable | None = None
-    branches: Branches | None = None
-    scaling: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``BranchScaling``.
-    kept: list[Variable] = field(default_factory=list)  #: Costly values, which particles carry with them.
+from pymc_rare.problem.base import BranchScaling, Evaluation, Problem
+from pymc_rare.problem.strata import Stratum
 
 
 def _flat(arrays: Sequence[Array], n: int) -> Array:
@@ -69,7 +61,8 @@ class CompiledProblem(Problem):
     def __init__(
         self, graphs: Graphs, columns: Columns, idle: Columns, compile_kwargs: Mapping[str, Any] | None
     ) -> None:
-        self.graphs, self.columns, self.idle = graphs, columns, idle
+        self.graphs, self.columns, self.idle, self._compile_kwargs = graphs, columns, idle, compile_kwargs
+        self._given: dict[bytes, CompiledProblem] = {}
         self.dim, self.smoothed = columns.dim, graphs.score is not None
         self.notes: list[str] = []  #: Findings that the graph alone gives.
         self.jumps: dict[str, float] = {}  #: Per unsmoothed discrete variable, the chance of its hardest step.
@@ -93,14 +86,28 @@ class CompiledProblem(Problem):
         self.most_calls = sum(self._bisections) + len(set(self.boxes)) if self._bisections else 1
         self.variables = [columns.positions([x]).reshape(x.type.shape) for x in columns.inputs]
         self.informed = columns.read_by(weights)
-        self.discrete_variables = columns.discrete_variables([*outputs, *graphs.inputs.values(), *weights])
+        self.discrete_variables = columns.discrete_variables(
+            [*outputs, *graphs.inputs.values(), *weights, *graphs.draws]
+        )
         self.discrete = columns.positions([x.owner.inputs[0] for x in self.discrete_variables])
         self.marginals = columns.marginals(self.discrete_variables)
 
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
         programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "_weight")}
-        return programs | {"_report": self._report} | vars(self)
+        return programs | {"_report": self._report} | vars(self) | {"_given": {}}
+
+    def given(self, stratum: Stratum | None) -> "CompiledProblem":
+        if stratum is None:
+            return self
+        if (key := stratum.latents.tobytes()) not in self._given:
+            columns = self.columns.holding(stratum.columns, stratum.latents)
+            with pytensor.config.change_flags(cxx=""):
+                graphs = conditioned(self.graphs, {x: constant(value, x) for x, value in columns.held.items()})
+            graphs.draws = self.discrete_variables  # So that all states have the same discrete columns.
+            self._given[key] = CompiledProblem(graphs, columns, self.idle, self._compile_kwargs)
+            self._given[key].posterior_draws = self.posterior_draws
+        return self._given[key]
 
     def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
         if not self.smoothed or not len(u):

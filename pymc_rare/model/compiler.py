@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 from scipy import special
 
 from pymc_rare import compat
-from pymc_rare.model.compiled import CompiledProblem, Graphs
-from pymc_rare.model.distributions.discrete import COUNT
+from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.distributions.univariate import REGISTERED
 from pymc_rare.model.events.limit_state import not_scalar
 from pymc_rare.model.events.margins import Margins, as_failure, check_negations
-from pymc_rare.model.events.scores import Scores
 from pymc_rare.model.graph.basic import is_opaque, kind, rewritten, shape_of, size, substitute, typical
 from pymc_rare.model.graph.fingerprint import structure
+from pymc_rare.model.graphs import Graphs, add_score
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.variables import ModelLowering, changes_law, free_ancestors
 from pymc_rare.model.posterior import Posterior
@@ -85,7 +83,7 @@ def _compile(question: Question, smooth: bool) -> CompiledProblem:
         graphs.kept = [out for node in opaque for out in node.outputs if size(out) is not None]
         unsmoothed = [graphs.margin]
         if smooth:
-            unsmoothed = _add_score(graphs, failure, Scores(), notes)
+            unsmoothed = add_score(graphs, notes)
     if not Columns(lowering.blocks, [failure]).dim:
         raise ValueError(
             "The event depends on no random variable, so its probability is 0 or 1. Build it from the model's "
@@ -129,33 +127,12 @@ def _boolean(event: Variable) -> tuple[Variable, list[str]]:
     return event if event.type.dtype == "bool" else event <= 0, notes
 
 
-def _add_score(graphs: Graphs, failure: Variable, scores: Scores, notes: list[str]) -> list[Variable]:
-    """Give the graphs a score if the margin cannot serve, and return the parts that stay unsmoothed."""
-    score = scores(failure)
-    if scores.binary_parts and (scores.branches or scores.latent_parts):
-        notes.append(
-            "Part of the event is a binary function that cannot be smoothed, so failures through it are found "
-            "only by chance and a rare one may be missing. Write that part as a comparison of real values."
-        )
-    unsmoothed = [branch.gap for branch in scores.branches] + scores.binary_parts
-    if not scores.latent_parts and sum(size(branch.score) or 0 for branch in scores.branches) <= 1:
-        return unsmoothed
-    replacements: dict[Variable, Variable] = {}
-    if scores.branches:
-        graphs.scaling = [pt.dvector("units"), pt.dmatrix("knots"), pt.dmatrix("scores")]
-        replacements, graphs.branches = scores.scaled(graphs.scaling)
-        graphs.gaps = pt.concatenate([branch.gap.ravel() for branch in scores.branches])
-    graphs.score, *shortcuts = substitute([score, *scores.shortcuts.values()], replacements)
-    graphs.shortcuts = dict(zip(scores.shortcuts, shortcuts, strict=True))
-    return unsmoothed
-
-
 def _jumps(unsmoothed: list[Variable], lowering: ModelLowering) -> dict[str, float]:
     """Return, for each discrete variable with a table, the least chance of going one state further out."""
     owners = {block.normals: block.owner for block in lowering.blocks}
     jumps: dict[str, float] = {}
     for x in ancestors(unsmoothed):
-        if kind(x) == "Transport" and x.owner.op.law is COUNT and x.owner.inputs[0] in owners:
+        if kind(x) == "Transport" and x.owner.op.law.is_table and x.owner.inputs[0] in owners:
             steps = typical(x.owner.inputs[1])
             for z in (steps, -steps[..., ::-1]):
                 tails = np.concatenate([special.ndtr(z), np.ones((*z.shape[:-1], 1))], axis=-1)

@@ -6,7 +6,6 @@ import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.graph.basic import kind, typical
 from pymc_rare.model.lowering.columns import Columns, fixed_steps
 from pymc_rare.model.lowering.variables import ModelLowering
@@ -42,7 +41,7 @@ def prior_shape(model: pm.Model, rv: Variable, start: Array) -> tuple[Array, Arr
 def prior_states(model: pm.Model, rv: Variable) -> tuple[int, Array | None]:
     """Return the number of states of a Bernoulli or Categorical variable, and its steps if they are fixed."""
     _, value = _lowered(model, rv)
-    if value is not None and kind(value) == "Transport" and value.owner.op.law is COUNT:
+    if value is not None and kind(value) == "Transport" and value.owner.op.law.is_table:
         return typical(value.owner.inputs[1]).shape[-1] + 1, fixed_steps(value)
     if is_categorical(rv):
         p = rv.owner.op.dist_params(rv.owner)[0]

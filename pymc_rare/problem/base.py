@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from pymc_rare.arrays import Array
 from pymc_rare.problem.marginals import CategoricalMarginals
+from pymc_rare.problem.strata import Stratum
 from pymc_rare.tags import saved
 
 
@@ -86,6 +87,12 @@ class Problem(ABC):
     def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         """Return the gap of every branch, a column each, and the calls that it took."""
         raise NotImplementedError
+
+    def given(self, stratum: Stratum | None) -> "Problem":
+        """Return the problem with some discrete variables held in one state. Their columns stay, and are ignored."""
+        if stratum is not None:
+            raise NotImplementedError
+        return self
 
     def union_size(self, of_failure: bool = True) -> int:
         """Return the number of branches of which any one is enough to fail, or else to be safe."""

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_rare import compat
+from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
 from pymc_rare.results.format import read
 
-#: Below this many effective lineages the error bar is itself too uncertain to rely on.
-FEWEST_LINEAGES = 6
 LOWEST_ACCEPTANCE = 0.02
 #: The least effective sample size of importance weights, and the share of one that makes a heavy tail matter.
 FEWEST_WEIGHTS, LARGEST_SHARE = 25, 0.05

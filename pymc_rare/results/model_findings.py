@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.basic import is_opaque, operations
-from pymc_rare.results.diagnostics import FEWEST_LINEAGES
 from pymc_rare.smc.posterior_modes import lost_mode
 
 STALLED = (
@@ -36,6 +36,8 @@ def stalled_at_discrete_state(study: Study, problem: CompiledProblem, pooled: Ru
 def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
     visits = sum(chain.ledger.visits for chain in (study.pilot, *study.chains))
     for name, jump in problem.jumps.items():
+        if np.isin(problem.columns.of(name), study.enumerated).any():
+            continue
         if study.is_splitting and jump * visits < 5 and jump > 0.05 * pooled.probability:
             yield (
                 f"'{name}' has a state too rare to come up by chance in this run, and the event could not be smoothed "

@@ -110,9 +110,10 @@ class Checkpoint:
                     self.path, f"was made with {'other data' if part == 'data' else 'another model or event'}"
                 )
         # No digest sees into a simulator, so two particles that it has answered are put to it again.
-        probe = next((c.ledger.probe for c in (*study.chains, study.pilot) if c.ledger.probe), None)
-        if probe and not _close(problem.evaluate_margin(probe[0], {}).margin, probe[1]):
-            raise _refusal(self.path, "was made with another model: the limit state now gives other values")
+        probes = [(c.stratum, c.ledger.probe) for c in (*study.at_work.chains, study.at_work.pilot) if c.ledger.probe]
+        for stratum, (u, margin) in probes[:1]:
+            if not _close(problem.given(stratum).evaluate_margin(u, {}).margin, margin):
+                raise _refusal(self.path, "was made with another model: the limit state now gives other values")
         if not _close(self.header.get("log_weight", []), header.get("log_weight", [])):
             raise _refusal(self.path, "was made with another model: the likelihood now gives other values")
         self.header["settings"][SEED] = header["settings"][SEED]

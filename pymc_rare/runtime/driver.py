@@ -58,7 +58,7 @@ def drive(study: Study, problem: CompiledProblem, runtime: Runtime, checkpoint: 
 
     with ProgressBar(study, runtime.progressbar) as bar, one_blas_thread():
         try:
-            while (busy := [c for c in (study.pilot, *study.chains) if c.busy]) or study.plan(problem):
+            while (busy := [c for c in (study.at_work.pilot, *study.at_work.chains) if c.busy]) or study.plan(problem):
                 # Rows use every worker and chains only one each, so rows come first.
                 long = time.perf_counter() - busy_since >= 2 * workers.startup
                 if parallel and len(busy) > 1 and long and not distributor.dominates:

@@ -56,9 +56,9 @@ class ProgressBar:
         if self._display is None or (not finished and time.monotonic() < self._last + 0.1):
             return
         self._last = time.monotonic()
-        budget = study.request.max_calls
-        for row, chain in zip(self._rows, study.chains, strict=True):
-            task = study.pilot.task or chain.task
+        budget, part = study.request.max_calls, study.at_work
+        for row, chain in zip(self._rows, part.chains, strict=True):
+            task = part.pilot.task or chain.task
             stage, probability = task.status() if task else ("stopped" if study.interrupted else "done", np.nan)
             if np.isnan(probability) and chain.run is not None:
                 probability = chain.run.probability
@@ -66,7 +66,7 @@ class ProgressBar:
                 row,
                 total=1 if finished else budget,
                 completed=1 if finished else study.calls,
-                stage=f"pilot: {stage}" if study.pilot.task else stage,
+                stage=f"pilot: {stage}" if part.pilot.task else stage,
                 probability=f"{probability:.2e}",
-                calls=chain.ledger.calls + study.pilot.ledger.calls // len(study.chains),
+                calls=chain.ledger.calls + (study.calls - sum(x.ledger.calls for x in part.chains)) // len(part.chains),
             )

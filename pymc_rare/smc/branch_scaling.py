@@ -59,9 +59,8 @@ class BranchScalingFit(Task):
     group: int = 0
     run: Splitting | None = None
     likeliest: float = 0.0  #: The largest probability of any group so far.
-    failures: tuple[
-        tuple[float, Array], ...
-    ] = ()  #: Of the likeliest groups: the probability, and particles that hold.
+    #: Of the likeliest groups: the probability, and particles that hold.
+    failures: tuple[tuple[float, Array], ...] = ()
 
     def status(self) -> tuple[str, float]:
         return f"branch {self.group + 1}", self.run.mass if self.run else 1.0
@@ -88,9 +87,8 @@ class BranchScalingFit(Task):
         if not run.done:
             return replace(self, run=run)
         calls = sum(level.calls for level in run.levels)
-        if (
-            run.stop == "budget" or calls * (len(self.scaling.knots) - self.group - 1) > 2 * context.room
-        ):  # Tables for only some groups would favour those.
+        # Tables for only some groups would favour those.
+        if run.stop == "budget" or calls * (len(self.scaling.knots) - self.group - 1) > 2 * context.room:
             return replace(self, scaling=replace(self.scaling, knots=0 * self.scaling.knots), done=True)
         return self._with_table(run)
 
@@ -113,8 +111,7 @@ class BranchScalingFit(Task):
         curve = outcome.curve[(outcome.curve.threshold > 0) & (outcome.curve.probability > 0)]
         knots, scores = self.scaling.knots.copy(), self.scaling.scores.copy()
         if len(curve.threshold) > 3 and outcome.probability < 0.5:
-            # If the run never reached failure, guess log F(0) as about twice the lowest log probability that it
-            # reached.
+            # If the run never reached failure, guess log F(0) as about twice its lowest log probability.
             depth = np.log(outcome.probability) if outcome.probability else 2 * np.log(curve.probability[0]) - 5
             picked = np.linspace(0, len(curve.threshold) - 1, KNOTS - 1).round().astype(int)
             knots[self.group, 1:] = curve.threshold[picked]

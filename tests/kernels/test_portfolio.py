@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_rare as pmr
 from pymc_rare.kernels import portfolio
 from pymc_rare.kernels.acs import ACSKernel
-from pymc_rare.kernels.polytope import Polytope
+from pymc_rare.kernels.polytope import WithinPolytope
 from pymc_rare.kernels.portfolio import KINDS, PortfolioKernel
 from pymc_rare.kernels.proposals import ExtremeColumn, FewColumns, FittedGaussian, HalfSpace
 from pymc_rare.kernels.screened_mixture import ScreenedMixture
@@ -64,7 +64,7 @@ def trained(target, seeds):
 @pytest.mark.parametrize(
     ("kind", "margin"),
     [(kind, curved) for kind in (HalfSpace, ScreenedMixture, FittedGaussian, FewColumns, None)]
-    + [(ExtremeColumn, series), (Polytope, corner)],
+    + [(ExtremeColumn, series), (WithinPolytope, corner)],
 )
 def test_each_move_keeps_the_exact_law(kind, margin, data, monkeypatch):
     target = target_of(margin, data=data)
@@ -130,15 +130,15 @@ def test_no_bias_with_more_columns_than_particles():
 def test_walls_are_charged_for_and_stay_within_the_budget():
     target = target_of(corner)
     level = prior(target, 1000)
-    assert len(Polytope.fit(target, level, 0.0, None).offsets) == 3
+    assert len(WithinPolytope.fit(target, level, 0.0, None).offsets) == 3
     assert target.context.ledger.calls >= 1000 + 3 * 3
     poor = target_of(corner, limit=1005)
-    assert Polytope.fit(poor, prior(poor, 1000), 0.0, None) is None and poor.context.ledger.calls == 1000
+    assert WithinPolytope.fit(poor, prior(poor, 1000), 0.0, None) is None and poor.context.ledger.calls == 1000
 
 
 def test_a_curved_margin_has_no_walls():
     target = target_of(curved)
-    assert Polytope.fit(target, prior(target, 1000), 0.0, None) is None
+    assert WithinPolytope.fit(target, prior(target, 1000), 0.0, None) is None
     assert target.context.ledger.calls <= 1000 + 24
 
 

@@ -1,5 +1,5 @@
-"""The default method. ``study.py`` has its plan, and the other files the searches that only it uses."""
+"""The default method. ``pilot.py`` has its plan, and most other files the searches that only it uses."""
 
-from pymc_rare.methods.auto.study import Auto
+from pymc_rare.methods.auto.method import Auto
 
 __all__ = ["Auto"]

@@ -17,6 +17,7 @@ from pymc_rare.design_points.branches import BranchDesignPoints
 from pymc_rare.design_points.hlrf import DesignPointSearch
 from pymc_rare.design_points.intersection import IntersectionSearch
 from pymc_rare.engine.blocks import block_size
+from pymc_rare.engine.budget import Request
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Run
 from pymc_rare.importance_sampling.discrete_adaptation import DiscreteAdaptation
@@ -53,6 +54,14 @@ LISTED = 0.05
 MOST_GROWTH = 64
 #: A branch whose own rough estimate is under this share of the likeliest one's gets no mode.
 NEGLIGIBLE_BRANCH = 1e-4
+#: A state of a switch may be unable to fail. Splitting there pauses once a level has grown by this factor, or is
+#: this far below what other states have given, and goes on only if wide draws fail.
+STALLED_GROWTH, STALLED_DEPTH = 8, 1e-15
+
+
+def planned_calls(request: Request) -> int:
+    """Return the calls for which a whole run is planned."""
+    return request.max_calls or CALLS_PER_DRAW * request.draws * request.chains
 
 
 @dataclass(kw_only=True)
@@ -66,11 +75,15 @@ class PilotStudy(SMCStudy):
     modes: Modes = Modes()
     adaptation: MixtureAdaptation | None = None
     decision: Decision = Decision()
+    #: The rest is for a study of one state of a switch. Its share of the work, where there is no ``max_calls``...
+    work_share: float = 1.0
+    others: float = 0.0  #: ...and the probability found in other states, over this state's own chance.
+    is_safe: bool = False  #: Whether neither splitting nor wide draws found a failure in this state.
 
     @property
     def planned(self) -> int:
         """The calls of which the pilot's steps take their shares."""
-        return self.request.max_calls or CALLS_PER_DRAW * self.request.draws * self.request.chains
+        return self.request.max_calls or int(self.work_share * planned_calls(self.request))
 
     def _share(self, share: float, least: int, most: int) -> int:
         return int(np.clip(share * self.planned, least, most))
@@ -135,15 +148,18 @@ class PilotStudy(SMCStudy):
         # A small level needs a larger share of seeds, or its chains would descend from two or three.
         p0 = float(np.clip(120 / max(self.left, 1), DEFAULT_P0, 0.25))
         schedule = AdaptiveSchedule(p0, DEFAULT_TOL, shrinks_with_budget=True)
-        task = self.splitting(problem, self._level_size(problem), schedule)
-        return self.assign(self.pilot, task, self.request.draws * self.request.chains, 1.0)
+        may_pause = self.pilot.stratum is not None and self.chains[0].task is None
+        if may_pause:
+            schedule = replace(schedule, effort=STALLED_GROWTH, floor=max(STALLED_DEPTH * self.others, schedule.floor))
+        task, self.chains[0].task = self.splitting(problem, self._level_size(problem), schedule), None
+        return self.assign(self.pilot, task, self.request.draws * self.request.chains, 0.9 if may_pause else 1.0)
 
     def _start_scaled_sigma(self, problem: Problem) -> Task | None:
         self.step, columns = "branches", np.setdiff1d(np.arange(problem.dim), problem.informed)
-        if problem.dim <= 2 or not len(columns):  # In a plane, the broad part reaches every mode.
+        if self.pilot_runs and problem.dim <= 2 or not len(columns):  # In a plane, the broad part reaches every mode.
             return None
         size = self._share(SCALED_SIGMA_SHARE, 20, min(2000, block_size(problem.dim)))
-        probability = self.pilot_runs[0].probability
+        probability = self.pilot_runs[0].probability if self.pilot_runs else min(self.others or 1e-9, 1e-4)
         return self._limited(
             ScaledSigmaSampling(size=size, columns=columns, probability=probability, whitening=self.whitening), 1
         )
@@ -217,6 +233,9 @@ class PilotStudy(SMCStudy):
             assert self.cuts is not None
             self.decision = judge_discrete(problem, task, self.cuts, self.planned, self.left, self.request.target_cov)
             self.step = "" if self.decision.proposal else self.step
+        elif isinstance(task, ScaledSigmaSampling) and not self.pilot_runs:
+            self.is_safe = task.failures is not None and not any(map(len, (task.failures, *task.collective)))
+            self.step = "splitting" if not self.is_safe and self.left >= FEWEST_CALLS else ""
         elif isinstance(task, ScaledSigmaSampling):
             self.modes = replace(self.modes, extreme=task.failures, starts=task.collective)
         elif isinstance(task, BranchDesignPoints):
@@ -246,10 +265,13 @@ class PilotStudy(SMCStudy):
             self.step, self.modes = "adaptation", self.modes.with_failures(unreached, np.arange(len(unreached)))
 
     def _take_in_splitting(self, task: Task) -> None:
-        assert isinstance(task, Splitting)
+        assert isinstance(task, Splitting) and isinstance(task.schedule, AdaptiveSchedule)
         run = task.outcome()
         if run is None or run.failures is None or run.stop or self.left < FEWEST_CALLS:
-            self.step, self.chains[0].task = "", task
+            # A run that is out of calls, or whose moves are all rejected, has not shown that the margin ends there.
+            has_paused = run is not None and task.schedule.effort < np.inf and run.stop in ("plateau", "floor")
+            has_paused = has_paused and not (task.levels[-1].acceptance < 0.1 and task.stop == "plateau")
+            self.step, self.chains[0].task = self.step if has_paused else "", task
             return
         self.pilot_runs, self.whitening, self.notes = (run,), task.whitening, (*self.notes, *run.notes)
         if run.probability > COMMON:

@@ -1,4 +1,4 @@
-"""The default method: importance sampling from a validated proposal, or splitting where that promises less error.
+"""Importance sampling from a validated proposal, or splitting where that promises less error.
 
 ``pilot.py`` fits the proposal and decides. No draw that informed the proposal enters its estimate.
 """
@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_rare.engine.method import Method, Setup
-from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Estimator
 from pymc_rare.estimates.exceedance import ExceedanceCurve
 from pymc_rare.estimates.pooling import extend, pool
@@ -49,13 +47,18 @@ class AutoStudy(PilotStudy):
         return not (self.request.target_cov or self.request.max_calls or problem.costly)
 
     def target_cov(self, problem: Problem) -> float | None:
-        return DEFAULT_COV if self._is_open_ended(problem) else self.request.target_cov
+        target = DEFAULT_COV if self._is_open_ended(problem) else self.request.target_cov
+        if target is None or not self.others:
+            return target
+        # If the other states meet the target, the sum does too when this one has the variance (o + p)² - o² at most.
+        own = run.probability if (run := self.estimate()) else self.decision.expected
+        return min(target * np.sqrt(1 + 2 * self.others / own), max(target, 0.3)) if own else target
 
     def calls_for_rounds(self, problem: Problem) -> int:
         if not self._is_open_ended(problem):
             return self.left
         work = (problem.work + CALL_WORK) * (SPLITTING_WORK if self.decision.rejection else 1)
-        return min(self.left, max(0, int(DEFAULT_WORK / work) - self.calls))
+        return min(self.left, max(0, int(self.work_share * DEFAULT_WORK / work) - self.calls))
 
     def first_size(self, problem: Problem) -> int:
         request, decision, share = self.request, self.decision, self.left / len(self.chains)
@@ -152,16 +155,3 @@ class AutoStudy(PilotStudy):
             )
             run = replace(run, notes=(*run.notes, note))
         return replace(run, bound=pilot.interval[1], curve=ExceedanceCurve.spliced(run.curve, pilot.curve))
-
-
-@dataclass(frozen=True)
-class Auto(Method):
-    """Importance sampling where a proposal can be learned and validated, and splitting elsewhere.
-
-    The attribute ``reason`` of the result's ``reliability`` group says which, and why.
-    """
-
-    _name, _fits_moves = "auto", True
-
-    def _study(self, setup: Setup) -> Study:
-        return setup.study(AutoStudy)

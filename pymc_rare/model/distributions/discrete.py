@@ -142,7 +142,7 @@ def _table_step(k: Array, steps: Array) -> Array:
 
 
 #: The states 0 to K - 1, given the K - 1 steps between them. NaN steps mark invalid parameters.
-COUNT = Law(_count, lambda steps: ~np.isnan(steps).any(axis=-1), _table_step, discrete=True, vectors=1)
+COUNT = Law(_count, lambda steps: ~np.isnan(steps).any(axis=-1), _table_step, discrete=True, vectors=1, is_table=True)
 
 
 def _steps(p: Array) -> Array:

@@ -22,6 +22,7 @@ class Law:
     increasing: bool = True  #: Whether the quantile function preserves order.
     vectors: int = 0  #: How many of the last parameters have a trailing axis of their own.
     iterative: bool = False  #: Whether the quantile function is slow enough to be worth a table.
+    is_table: bool = False  #: Whether its one parameter is the steps between the states 0, 1, 2 and so on.
 
     def latent(self, x: Array, *parameters: Array) -> Array:
         """Return the largest u that maps to at most x."""

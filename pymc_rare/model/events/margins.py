@@ -14,7 +14,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_rare.arrays import TINY
-from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.graph.basic import is_constant, kind, shape_of, size
 from pymc_rare.model.graph.ops import Monotone
 
@@ -64,7 +63,7 @@ def _noisy_or(variable: Variable) -> list[Variable]:
 
 def is_bernoulli(variable: Variable) -> bool:
     """Tell whether a variable is a draw with the states 0 and 1."""
-    is_table = kind(variable) == "Transport" and variable.owner.op.law is COUNT
+    is_table = kind(variable) == "Transport" and variable.owner.op.law.is_table
     return is_table and variable.owner.inputs[1].type.shape[-1] == 1
 
 

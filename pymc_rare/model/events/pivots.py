@@ -14,7 +14,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_rare.arrays import TINY, Array, normal_mass
-from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.events.margins import COMPARISONS
 from pymc_rare.model.graph.basic import constant, is_opaque, kind, rebuilt, size, substitute, typical
 from pymc_rare.model.graph.ops import Batched
@@ -29,7 +28,7 @@ MOST_MOVED = 3
 
 def is_table(variable: Variable) -> bool:
     """Tell whether a variable is a draw from a table of probabilities."""
-    return kind(variable) == "Transport" and variable.owner.op.law is COUNT
+    return kind(variable) == "Transport" and variable.owner.op.law.is_table
 
 
 def copied(variable: Variable, copies: dict[Variable, Variable]) -> Variable:

@@ -1,13 +1,13 @@
 """Which columns of the matrix of standard normals feed which part of the graph."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.distributions.discrete import COUNT
 from pymc_rare.model.distributions.law import REACH
 from pymc_rare.model.distributions.transport import Transport
 from pymc_rare.model.graph.basic import is_constant
@@ -28,10 +28,24 @@ class Columns:
         ends = np.cumsum([0, *(np.prod(u.type.shape, dtype=int) for u in self.inputs)]).tolist()
         self.slices = {u: slice(a, b) for u, a, b in zip(self.inputs, ends[:-1], ends[1:], strict=True)}
         self.dim: int = ends[-1]
+        self.held: dict[Variable, Array] = {}  #: Inputs whose columns are ignored, with their values.
 
     def split(self, u: Array) -> list[Array]:
         """View a population as the graph's inputs."""
-        return [u[:, where].reshape(len(u), *x.type.shape) for x, where in self.slices.items()]
+        return [
+            np.repeat(self.held[x][None], len(u), 0) if x in self.held else u[:, where].reshape(len(u), *x.type.shape)
+            for x, where in self.slices.items()
+        ]
+
+    def holding(self, columns: Array, values: Array) -> "Columns":
+        """Return a copy in which the scalar inputs at these columns always have these values."""
+        other, at = copy(self), dict(zip(columns.tolist(), values.tolist(), strict=True))
+        other.held = {
+            x: np.full(x.type.shape, at[own.start])
+            for x, own in self.slices.items()
+            if own.start in at and own.stop > own.start
+        }
+        return other
 
     def positions(self, inputs: Sequence[Variable]) -> Array:
         ranges = [np.arange(self.slices[x].start, self.slices[x].stop) for x in inputs]
@@ -69,7 +83,7 @@ def fixed_steps(variable: Variable) -> Array | None:
         return None
     values = [p.data.astype(float) for p in parameters]
     with np.errstate(all="ignore"):
-        if law is COUNT:
+        if law.is_table:
             steps = values[0]
         else:
             first, last = (law.quantile(np.full(u.type.shape, z), *values) for z in (1.5 - REACH, REACH - 1.5))

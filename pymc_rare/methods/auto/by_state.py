@@ -1,0 +1,201 @@
+"""The default method within each state of a discrete switch, such as a load case or a rare regime.
+
+A search over all states follows the one whose margin falls fastest at first, and loses the others, though they may fail
+far more often, and in quite other ways. So each state gets a whole study, on the model as it is in that state, and the
+estimates are added. The rarest go first, since they are mostly the ones that fail.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.engine.budget import Request
+from pymc_rare.engine.study import Chain, Study
+from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.stratification import total
+from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
+from pymc_rare.methods.auto.pilot import planned_calls
+from pymc_rare.methods.auto.study import AutoStudy
+from pymc_rare.problem.base import Problem
+from pymc_rare.problem.strata import Stratum, strata
+from pymc_rare.tags import saved
+
+#: States are taken one by one only if each can have this many of the planned calls.
+CALLS_PER_STATE = 4000
+#: The most scalar discrete variables in a model that has a switch.
+MOST_SCALARS = 4
+#: A state's findings are reported if its upper limit is at least this share of the whole estimate.
+NOTABLE = 0.02
+
+FEW_LINEAGES = (
+    "In one state of the scalar discrete variables the estimate rests on too few independent lineages for its error "
+    "bar to be reliable, and that state may matter. Allow more calls."
+)
+_UNEXPLORED = Run(probability=0.0, cov2=0.0, inverse_ess=0.0, bound=1.0, size=0, stop="budget")
+
+
+def switch_states(problem: Problem, request: Request) -> tuple[Stratum, ...]:
+    """Return the joint states of the scalar discrete variables that no data inform, if they are few enough.
+
+    A model that is all discrete has none, since its cut sets serve better. Nor has one with many scalar discrete
+    variables, which are components or steps in time.
+    """
+    scalars = np.intersect1d([x.item() for x in problem.variables if x.size == 1], problem.discrete)
+    if len(problem.marginals) == problem.dim or len(scalars) > MOST_SCALARS:
+        return ()
+    scalars = np.setdiff1d(scalars, problem.informed)
+    switches = problem.marginals.only(np.isin(problem.marginals.columns, scalars))
+    return strata(switches, planned_calls(request) // CALLS_PER_STATE)
+
+
+def _chance(part: AutoStudy) -> float:
+    return part.pilot.stratum.probability if part.pilot.stratum else 1.0
+
+
+@saved("study_by_state")
+@dataclass(kw_only=True)
+class StudyByState(Study):
+    """Its parts do all the work, one at a time. Its own chains only seed theirs, and sum their accounts."""
+
+    strata: tuple[Stratum, ...]
+    parts: list[AutoStudy] = field(default_factory=list)
+    current: int = 0  #: The part at work.
+    states: Array | None = None  #: Of all discrete columns, at a point of each stratum.
+    is_switch: Array | None = None  #: Which of those columns belong to the switch.
+
+    moves_particles = True
+
+    @property
+    def at_work(self) -> Study:
+        return self.parts[self.current] if self.parts else self
+
+    @property
+    def enumerated(self) -> Array:
+        return self.strata[0].columns if len(self.parts) <= len(self.strata) else super().enumerated
+
+    @property
+    def is_splitting(self) -> bool:
+        return any(part.is_splitting for part in self.parts)
+
+    @property
+    def calls(self) -> int:
+        return sum(part.calls for part in self.parts)
+
+    @property
+    def posteriors(self) -> list[Array]:
+        return [draws for part in self.parts for draws in part.posteriors]
+
+    def plan(self, problem: Problem) -> bool:
+        if not self.parts:
+            points = np.concatenate([stratum.imposed(np.zeros((1, problem.dim))) for stratum in self.strata])
+            self.states, self.is_switch = problem.compact_states(points), np.isin(problem.discrete, self.enumerated)
+            self._add_part(self.strata[0], len(self.strata))
+        while not self.at_work.plan(problem.given(self.at_work.pilot.stratum)):
+            self._sum_accounts()
+            if len(self.parts) < len(self.strata):
+                self._add_part(self.strata[len(self.parts)], len(self.strata) - len(self.parts))
+            elif self.phase == "report" or not self._spend_the_rest():
+                self._describe()
+                return False
+        return True
+
+    def _describe(self) -> None:
+        """Say what was done in the state that fails most."""
+        shares = [_chance(part) * (part.estimate() or _UNEXPLORED).probability for part in self.parts]
+        if len(self.parts) > len(self.strata) or not any(shares):
+            self.reason, self.notes = self.at_work.reason, self.at_work.notes
+            return
+        self.reason = (
+            f"{self.parts[int(np.argmax(shares))].reason} That was in the state that holds "
+            f"{max(shares) / sum(shares):.0%} of the probability: the {len(shares)} states of the scalar discrete "
+            "variables were estimated one by one."
+        )
+
+    def _add_part(self, stratum: Stratum | None, sharers: int) -> None:
+        """Start a study with an equal share of the calls that are left."""
+        found = sum(_chance(part) * run.probability for part in self.parts if (run := part.estimate()))
+        seeds = [chain.rng.integers(2**63, size=2) for chain in (self.pilot, *self.chains)]
+        pilot, *chains = (Chain(np.random.Generator(np.random.SFC64(seed)), stratum=stratum) for seed in seeds)
+        part = AutoStudy(
+            request=replace(self.request, max_calls=self.request.max_calls and max(self.left // sharers, 1)),
+            pilot=pilot,
+            chains=chains,
+            kernel=self.kernel,
+            work_share=1 / len(self.strata),
+            others=found / stratum.probability if stratum else 0.0,
+        )
+        self.parts, self.current = [*self.parts, part], len(self.parts)
+
+    def _spend_the_rest(self) -> bool:
+        """Give the calls that are left to the state with the most variance or, if none failed, to the whole model."""
+        self.phase, runs = "report", [part.estimate() or _UNEXPLORED for part in self.parts]
+        errors = [
+            _chance(part) * run.probability * np.sqrt(run.cov2) for part, run in zip(self.parts, runs, strict=True)
+        ]
+        if not any(run.probability for run in runs):
+            if self.left < CALLS_PER_STATE:
+                return False
+            self._add_part(None, 1)
+            return True
+        self.current = int(np.argmax(errors))
+        if (part := self.parts[self.current]).request.max_calls is None or not part.estimate():
+            return False
+        part.request, part.phase = (
+            replace(part.request, max_calls=part.request.max_calls - part.left + self.left),
+            "main",
+        )
+        return True
+
+    def _sum_accounts(self) -> None:
+        for own, *theirs in zip(*((x.pilot, *x.chains) for x in (self, *self.parts)), strict=True):
+            own.ledger.calls, own.ledger.visits = (
+                sum(getattr(x.ledger, name) for x in theirs) for name in ("calls", "visits")
+            )
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+        if self.parts:
+            self.at_work.interrupt()
+        self._sum_accounts()
+
+    def _in_state(self, index: int, run: Run | None) -> Run:
+        """Return a part's run with its state written into its particles, and an upper limit of 0 if it cannot fail."""
+        assert self.states is not None and self.is_switch is not None
+        run, stratum = run or _UNEXPLORED, self.strata[index]
+        if self.parts[index].is_safe:
+            run = replace(run, bound=0.0, binomial=False, stop="", notes=())
+        if (failures := run.failures) is not None:
+            particles = replace(failures.particles, u=stratum.imposed(failures.particles.u))
+            run = replace(run, failures=replace(failures, particles=particles))
+        if (sample := run.state_sample) is not None:
+            states = np.where(self.is_switch, self.states[index], sample.states)
+            run = replace(run, state_sample=replace(sample, states=states))
+        return run
+
+    def _total(self, runs: list[Run | None]) -> Run:
+        """Add up a run of each state that has been started, with the findings of those that could matter."""
+        known, chances = [self._in_state(i, run) for i, run in enumerate(runs)], list(map(_chance, self.parts))
+        if not any(run.probability for run in known):  # Then no state is ruled out by comparison.
+            known = [replace(run or _UNEXPLORED, notes=()) for run in runs]
+        whole = total(known, chances)
+        notable = [
+            (part, run)
+            for part, run, chance in zip(self.parts, known, chances, strict=True)
+            if chance * run.interval[1] > NOTABLE * whole.probability
+        ]
+        notes = tuple(note for part, run in notable for note in (*part.notes, *run.notes))
+        notes += (FEW_LINEAGES,) * any(run.inverse_ess * FEWEST_LINEAGES > 1 for _, run in notable)
+        return replace(whole, notes=notes, stop=next((run.stop for _, run in notable if run.stop), ""))
+
+    def estimate(self) -> Run | None:
+        if not self.parts or len(self.parts) > len(self.strata):
+            return self.at_work.estimate() if self.parts else None
+        return self._total([part.estimate() for part in self.parts])
+
+    def chain_runs(self) -> list[Run | None]:
+        if not self.parts or len(self.parts) > len(self.strata):
+            return self.at_work.chain_runs() if self.parts else super().chain_runs()
+        # Where only the pilot ran, its estimate is with the first chain, and stands for all.
+        tables = [[run or runs[0] for run in runs] for runs in (part.chain_runs() for part in self.parts)]
+        return [self._total(list(runs)) for runs in zip(*tables, strict=True)]

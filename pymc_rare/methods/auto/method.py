@@ -1,0 +1,22 @@
+"""The default method. ``study.py`` runs it on a model, and ``by_state.py`` on each state of a discrete switch."""
+
+from dataclasses import dataclass
+
+from pymc_rare.engine.method import Method, Setup
+from pymc_rare.engine.study import Study
+from pymc_rare.methods.auto.by_state import StudyByState, switch_states
+from pymc_rare.methods.auto.study import AutoStudy
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    """Importance sampling where a proposal can be learned and validated, and splitting elsewhere.
+
+    The attribute ``reason`` of the result's ``reliability`` group says which, and why.
+    """
+
+    _name, _fits_moves = "auto", True
+
+    def _study(self, setup: Setup) -> Study:
+        states = switch_states(setup.problem, setup.request)
+        return setup.study(StudyByState, strata=states) if states else setup.study(AutoStudy)
