@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs lowest extras
 
 $(VENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -23,3 +23,18 @@ lint: $(VENV)/.ready
 
 docs: $(VENV)/.ready
 	$(BIN)/mkdocs build
+
+# The README's code at the lowest version of each requirement. Then the optional packages at theirs, which may raise
+# NumPy's. This needs Python 3.11.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --editable . pytest hypothesis $$($(PYTHON) .ci/lowest.py)
+	.venv-lowest/bin/python -m pytest -q --disable-warnings tests/test_manual.py tests/results/test_labels.py -k 'README or labels'
+	.venv-lowest/bin/python -m pip install --quiet --editable . $$($(PYTHON) .ci/lowest.py power water dask)
+	.venv-lowest/bin/python -c 'import pymc_rare, distributed, highspy, matpowercaseframes, wntr'
+
+# pymc-extras limits the version of PyMC, so it and PreliZ, which it brings, are tested in an environment of their own.
+extras:
+	$(PYTHON) -m venv .venv-extras
+	.venv-extras/bin/python -m pip install --quiet --editable . 'pymc-extras>=0.15' pytest hypothesis
+	.venv-extras/bin/python -m pytest -q tests/model/test_inversion.py -k 'pymc_extras or preliz'
