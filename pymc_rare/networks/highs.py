@@ -1,11 +1,23 @@
 """Build and run HiGHS models."""
 
+import os
+import sys
 from typing import Any
 
 from scipy import sparse
 
 from pymc_rare.arrays import Array
 from pymc_rare.extras import need
+
+
+def _stop_threads() -> None:
+    """HiGHS keeps a pool of threads, for which a forked process would wait for ever. It starts them again at need."""
+    if (highspy := sys.modules.get("highspy")) is not None:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_stop_threads)
 
 
 def make_model(matrix: Any, gain: Array, columns: tuple[Array, Array], rows: tuple[Array, Array]) -> Any:

@@ -1,7 +1,9 @@
 """The numbers of a result."""
 
 import html
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,6 +80,26 @@ def estimate(idata: compat.Result) -> Estimate:
     )
 
 
+class _Table(pd.DataFrame):
+    """A table that prints four significant digits. With pandas' six decimals, 2.4e-6 would be 0.000002."""
+
+    @property
+    def _constructor(self) -> type:
+        return _Table
+
+    def to_string(self, *args: Any, **kwargs: Any) -> Any:
+        with _significant_digits():
+            return super().to_string(*args, **kwargs)
+
+    def _repr_html_(self) -> str | None:
+        with _significant_digits():
+            return super()._repr_html_()
+
+
+def _significant_digits() -> AbstractContextManager[Any]:
+    return pd.option_context("display.float_format", pd.get_option("display.float_format") or "{:.4g}".format)
+
+
 def summary(idata: compat.Result) -> pd.DataFrame:
     """Return a table with a row per chain and a pooled row.
 
@@ -98,7 +120,7 @@ def summary(idata: compat.Result) -> pd.DataFrame:
         "calls": column("calls"),
         "lineages": column("lineages"),
     }
-    return pd.DataFrame(table, index=pd.Index([*group["chain"].values.tolist(), "pooled"], name="chain"))
+    return _Table(table, index=pd.Index([*group["chain"].values.tolist(), "pooled"], name="chain"))
 
 
 def exceedance(idata: compat.Result) -> xr.Dataset:

@@ -48,8 +48,17 @@ class Labeller:
 
 
 def _plain(labels: Any) -> Array:
-    """Write labels that are tuples, such as a graph's edges, as text."""
-    labels = np.asarray(labels)
-    return (
-        labels if labels.ndim == 1 else np.array([str(tuple(row)) for row in labels.reshape(len(labels), -1).tolist()])
-    )
+    """Return labels of a type that netCDF can save: numbers, dates, durations or text.
+
+    Times in a zone become UTC, and periods their starts. Other objects, such as a graph's edges, become text.
+    """
+    index = pd.Index(list(labels), tupleize_cols=False)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.inferred_type in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(index, utc=True).tz_localize(None).to_numpy()
+    if index.inferred_type in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(index).to_numpy()
+    if not isinstance(index[0] if len(index) else 0, tuple | np.ndarray) and np.asarray(labels).dtype != object:
+        return np.asarray(labels)
+    return np.array([str(tuple(np.ravel(x).tolist())) if np.ndim(x) else str(x) for x in labels])

@@ -34,11 +34,12 @@ class RowDistributor:
 
     def __call__(self, function: Any, arguments: Sequence[Array], lenient: bool) -> Array:
         position, rows = self.workers.problem.functions.index(function), len(arguments[0])
-        if position not in self._per_row and rows > 1:  # One row shows the cost, and meets any start-up work.
+        # One row shows the cost, and meets any start-up work. A user's executor is running, and need not wait for that.
+        if position not in self._per_row and rows > 1 and self.workers.own:
             return np.concatenate(
                 [self(function, [a[part] for a in arguments], lenient) for part in (slice(1), slice(1, None))]
             )
-        expected = rows * self._per_row.get(position, 0.0)
+        expected = rows * self._per_row.get(position, 0.0 if rows < 2 else SHORTEST)
         if rows < 2 or expected < SHORTEST or self.seconds + expected < self.workers.startup:
             results = [_timed(self.workers.problem, position, arguments, lenient)]
         else:
@@ -47,7 +48,8 @@ class RowDistributor:
             tasks = [
                 (position, part, lenient) for part in zip(*(np.array_split(a, pieces) for a in arguments), strict=True)
             ]
-            results, self.used = list(self.workers.run(_timed, tasks)), True
+            results = list(self.workers.run(_timed, tasks))
+            self.used |= position in self._per_row
         seconds = sum(seconds for _, seconds in results)
         self.seconds, self._per_row[position] = self.seconds + seconds, seconds / rows
         return np.concatenate([values for values, _ in results])
