@@ -1,4 +1,4 @@
-"""Every difference between the PyMC 5 and PyMC 6 stacks."""
+"""The differences between the PyMC 5 and PyMC 6 stacks. ``model/numeric/library.py`` has where their Ops are."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

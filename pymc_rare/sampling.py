@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from pymc_rare.model.events.limit_state import find_event
 from pymc_rare.model.parameters import parameter_columns
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
-from pymc_rare.runtime.checkpoint import SEED, Checkpoint, describe
+from pymc_rare.runtime.checkpoint import SEED, Checkpoint, describe, inverts_densities
 from pymc_rare.runtime.driver import Runtime, drive
 from pymc_rare.steps.choosing import make_kernel
 
@@ -109,6 +109,8 @@ def run(
     generators = arguments.generators(random_seed, request.chains + 1)
     seed = None if random_seed is None else int(generators[0].bit_generator.state["state"]["state"][0])
 
+    if runtime.checkpoint is not None:
+        question = replace(question, inverts=inverts_densities(runtime.checkpoint))
     problem = compile_problem(question, algorithm.follows_score)
     arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
     kernel = make_kernel(algorithm.steps, problem, method._fits_moves)
@@ -119,7 +121,7 @@ def run(
     checkpoint = None
     if runtime.checkpoint is not None:
         settings = asdict(request) | algorithm.settings() | {SEED: seed}
-        checkpoint = Checkpoint(runtime.checkpoint, settings, describe(model, event, problem))
+        checkpoint = Checkpoint(runtime.checkpoint, settings, describe(model, event, problem, question.inverts))
         study = checkpoint.resume(study, problem)
     drive(study, problem, runtime, checkpoint)
     return build_result(study, problem, model, method, ", ".join(step.name for step in algorithm.steps))

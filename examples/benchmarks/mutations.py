@@ -40,7 +40,7 @@ MUTATIONS = [
         "estimates/stratification.py", "methods/test_auto_by_state.py",
         ("states: their chances", "replace(run, size=x,", "replace(run, size=1,", "sum_over_states"),
         ("states: the upper side", "probability + above +", "probability + below +", "upper_limit"),
-        ("states: those unexplored", "(1 - explored if", "(0 if", "broken_run"),
+        ("states: those unexplored", "(1 - explored if", "(0 if", "upper_limit"),
     ),
     *within(
         "estimates/uncertainty.py", "estimates/test_uncertainty.py",

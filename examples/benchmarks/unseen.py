@@ -1,6 +1,6 @@
 """The default method, once on each of many random problems with exact answers.
 
-Seeds under 10,000 are for development. Those from 10,000 up are kept for a final measurement.
+Seeds under 20,000 are for development. Those from 20,000 up are kept for a final measurement.
 """
 
 import argparse

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_rare.arrays import Array
+from pymc_rare.design_points.differences import NOISY
 from pymc_rare.design_points.gradients import Gradients
 from pymc_rare.engine.task import Task
 from pymc_rare.problem.target import Context, Target
@@ -31,6 +32,8 @@ class SormCorrection(Task):
     points: Array
     normals: Array
     order: int
+    step: float = 1e-5  #: Of finite differences.
+    noise: float = 0.0  #: Of the margin, over the length of its gradient.
     beta: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -38,21 +41,25 @@ class SormCorrection(Task):
         target, dim = Target(context, margin_only=True), context.problem.dim
         point, normal = self.points[len(self.beta)], self.normals[len(self.beta)]
         beta, notes = float(point @ normal), self.notes
-        margin_gradients = Gradients(target, np.arange(dim), 1e-5)
+        margin_gradients = Gradients(target, np.arange(dim), max(self.step, 3 * self.noise**0.25))
         if self.order == 2 and dim > 1:
             if target.room < 2 * dim * margin_gradients.cost:
                 notes += ("The calls ran out before the curvatures were measured, so this is a first-order result.",)
+            elif self.noise > NOISY:
+                notes += (
+                    "The margin is too noisy for its curvatures to be measured, so this is a first-order result.",
+                )
             else:
-                beta, note = _second_order(margin_gradients, point, normal, beta)
+                beta, note = _second_order(margin_gradients, point, normal, beta, max(0.01, 3 * self.noise**0.25))
                 notes += note
         return replace(self, beta=(*self.beta, beta), notes=notes, done=len(self.beta) + 1 == len(self.points))
 
 
 def _second_order(
-    margin_gradients: Gradients, point: Array, normal: Array, beta: float
+    margin_gradients: Gradients, point: Array, normal: Array, beta: float, h: float
 ) -> tuple[float, tuple[str, ...]]:
     """Return the corrected index from central differences of the gradient, or the plain one with a finding."""
-    tangents, h = linalg.null_space(normal[None]).T, 0.01
+    tangents = linalg.null_space(normal[None]).T
     _, slope = margin_gradients(point + h * np.concatenate([[0 * point], tangents, -tangents]))
     hessian = (slope[1 : len(point)] - slope[len(point) :]) @ tangents.T / (2 * h * np.linalg.norm(slope[0]))
     # The correction holds for the side of the surface that is away from the origin.

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.baseline import Baseline
+from pymc_rare.model.events.cut_sets import CutSets, cut_sets
 from pymc_rare.model.events.unions import union_gaps
 from pymc_rare.model.graph.basic import (
     constant,
@@ -28,6 +28,7 @@ from pymc_rare.model.graphs import Graphs, conditioned
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
+from pymc_rare.model.numeric.rows import without_compiler
 from pymc_rare.problem.base import BranchScaling, Evaluation, Problem
 from pymc_rare.problem.strata import Stratum
 
@@ -102,7 +103,7 @@ class CompiledProblem(Problem):
             return self
         if (key := stratum.latents.tobytes()) not in self._given:
             columns = self.columns.holding(stratum.columns, stratum.latents)
-            with pytensor.config.change_flags(cxx=""):
+            with without_compiler():
                 graphs = conditioned(self.graphs, {x: constant(value, x) for x, value in columns.held.items()})
             graphs.draws = self.discrete_variables  # So that all states have the same discrete columns.
             self._given[key] = CompiledProblem(graphs, columns, self.idle, self._compile_kwargs)
@@ -188,7 +189,7 @@ class CompiledProblem(Problem):
     @cached_property
     def _unions(self) -> dict[bool, Program]:
         """The gaps of the event's branches under True, and of its negation's under False."""
-        with pytensor.config.change_flags(cxx=""):
+        with without_compiler():
             gaps = {want: folded(union_gaps(self.graphs.event, want)) for want in (True, False)}
         return {want: Program(self.columns.inputs, [x]) for want, x in gaps.items()}
 
@@ -206,6 +207,20 @@ class CompiledProblem(Problem):
 
     def union_gradient(self, u: Array, branch: Array) -> tuple[Array, Array]:
         return self._gradient(self._union_gradient, u, [branch[:, None] == np.arange(self.union_size())])
+
+    @cached_property
+    def _conditions(self) -> tuple[Program, CutSets | None]:
+        with without_compiler():
+            gaps, found = cut_sets(self.graphs.event)
+            return Program(self.columns.inputs, [folded(gaps)]), found
+
+    @property
+    def cut_sets(self) -> CutSets | None:
+        return self._conditions[1]
+
+    def condition_gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
+        [gaps], calls = self._lenient(self._conditions[0], u, cache)
+        return gaps, calls
 
     @cached_property
     def work(self) -> int:  # type: ignore[override]
@@ -236,12 +251,14 @@ class CompiledProblem(Problem):
     def _differentiated(self, value: Variable, extra: list[Variable]) -> Program | None:
         if any(hasattr(op, "costly") for op in operations([value])):
             return None
+        if any(getattr(x.type, "dtype", "").startswith("complex") for x in ancestors([value])):
+            return None  # PyTensor's gradients do not hold for complex numbers.
         # Discrete draws are flat in their normals, and PyTensor would differentiate through their steps.
         frozen = {x: x.type() for x in self.discrete_variables}
         smooth = cut_loose(value, frozen)
         try:
             slopes = pt.grad(smooth, self.columns.inputs, disconnected_inputs="ignore")
-        except (NullTypeGradError, NotImplementedError):
+        except (TypeError, ValueError, NotImplementedError):
             return None
         outputs = substitute([smooth, *slopes], {new: old for old, new in frozen.items()})
         return Program(self.columns.inputs + extra, outputs)
@@ -267,7 +284,7 @@ class CompiledProblem(Problem):
 
     def _gradient(self, program: Program | None, u: Array, extra: list[Array]) -> tuple[Array, Array]:
         """Run the program of a gradient. A search may stray to where the model is undefined, and then gets NaN."""
-        with suppress(ValueError, ArithmeticError, AssertionError):
+        with suppress(ValueError, IndexError, ArithmeticError, AssertionError):
             if program is not None:
                 value, *slopes = program(self.columns.split(u) + extra, len(u))
                 return value, _flat(slopes, len(u))
@@ -303,6 +320,11 @@ class CompiledProblem(Problem):
                 strict=True,
             )
         )
+
+    def input_at(self, name: str, u: Array) -> Array:
+        """Compute one of the free variables under the event, which must need no costly function."""
+        program = self._program_for({name: self.graphs.inputs[name]})
+        return self._values(program, u, np.zeros((len(u), self.idle.dim)), self._none_kept(len(u)))[0]
 
     def informed_at(self, u: Array) -> str:
         """Show the variables that have data and that the event reads, at one particle."""

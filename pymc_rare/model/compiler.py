@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 from scipy import special
@@ -16,11 +15,15 @@ from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.distributions.univariate import REGISTERED
 from pymc_rare.model.events.limit_state import not_scalar
 from pymc_rare.model.events.margins import Margins, as_failure, check_negations
-from pymc_rare.model.graph.basic import is_opaque, kind, rewritten, shape_of, size, substitute, typical
+from pymc_rare.model.graph.basic import is_opaque, kind, operations, rewritten, shape_of, size, substitute, typical
 from pymc_rare.model.graph.fingerprint import structure
-from pymc_rare.model.graphs import Graphs, add_score
+from pymc_rare.model.graphs import Graphs, add_score, costly_values
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.variables import ModelLowering, changes_law, free_ancestors
+from pymc_rare.model.numeric.library import op_name
+from pymc_rare.model.numeric.program import DISTRUSTED
+from pymc_rare.model.numeric.rows import without_compiler
+from pymc_rare.model.numeric.verification import mismatches
 from pymc_rare.model.posterior import Posterior
 
 #: Problems by the structure and data of their graphs. Each holds its graph, so that no ``id`` is reused.
@@ -38,6 +41,8 @@ class Question:
     posterior: compat.Result | None = None
     compile_kwargs: Mapping[str, Any] | None = None
     given: Mapping[Variable, Any] = field(default_factory=dict)  #: Values at which to hold some variables.
+    #: Whether a variable that has only a density is inverted. Some checkpoints were made with it treated as data.
+    inverts: bool = True
 
 
 def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
@@ -45,7 +50,7 @@ def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
 
     ``smooth`` says whether methods may follow a score other than the margin.
     """
-    if question.posterior is not None or question.given:
+    if question.posterior is not None or question.given or not question.inverts:
         return _compile(question, smooth)
     model, reported = question.model, question.reported
     named = [*reported, *model.basic_RVs, *model.potentials]
@@ -62,10 +67,9 @@ def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
 
 def _compile(question: Question, smooth: bool) -> CompiledProblem:
     model, event, reported, given = question.model, question.event, question.reported, question.given
-    # Without a compiler, PyTensor folds constants in Python instead of building a C module for each.
-    with pytensor.config.change_flags(cxx=""):
+    with without_compiler():
         start = None if question.posterior is None else Posterior(model, question.posterior)
-        lowering = ModelLowering(model, start.scales() if start else None, given)
+        lowering = ModelLowering(model, start.scales() if start else None, given, question.inverts)
         confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
         lowering.declare([event, *reported, *confined, *model.observed_RVs, *model.potentials])
         free = free_ancestors(model, [event], given)
@@ -79,8 +83,7 @@ def _compile(question: Question, smooth: bool) -> CompiledProblem:
             free=[x.name for x in reported if x in model.free_RVs],
             inputs={x.name: value for x, value in zip(free, values[len(reported) :], strict=True)},
         )
-        opaque = [node for node in toposort([graphs.margin]) if is_opaque(node.op)]
-        graphs.kept = [out for node in opaque for out in node.outputs if size(out) is not None]
+        graphs.kept = costly_values(graphs.margin)
         unsmoothed = [graphs.margin]
         if smooth:
             unsmoothed = add_score(graphs, notes)
@@ -91,11 +94,34 @@ def _compile(question: Question, smooth: bool) -> CompiledProblem:
         )
     columns = Columns(lowering.blocks, [failure] + ([] if graphs.log_weight is None else [graphs.log_weight]))
     others = [block for block in lowering.blocks if block.normals not in columns.slices]
+    everything = [graphs.margin, *values, *([] if graphs.log_weight is None else [graphs.log_weight])]
+    if fresh := _disagreeing(lowering, everything) - DISTRUSTED:
+        DISTRUSTED.update(fresh)
+        _recent.clear()
+        return _compile(question, smooth)  # Constants may have been folded by the same rules.
+    if slow := sorted(DISTRUSTED.intersection(map(op_name, operations(everything)))):
+        notes.append(
+            f"The batched evaluation of {', '.join(slow)} disagreed with PyTensor's, so PyTensor's own was used, one "
+            "particle at a time. The result is sound, but the run was slower. Please report this fault."
+        )
     problem = CompiledProblem(graphs, columns, Columns(others, values), question.compile_kwargs)
     problem.notes, problem.jumps = notes, _jumps(unsmoothed, lowering)
     if start is not None and len(problem.informed):
         problem.posterior_draws = start.posterior_draws(lowering, columns, problem.informed)
     return problem
+
+
+def _disagreeing(lowering: ModelLowering, outputs: list[Variable]) -> set[str]:
+    """Return the Ops that are not batched as PyTensor computes them. No black box is called for this."""
+    opaque = [node for node in toposort(outputs) if is_opaque(node.op)]
+    costly, outputs = (
+        [x for node in opaque for x in node.outputs],
+        outputs + [x for node in opaque for x in node.inputs],
+    )
+    if any(size(x) is None for x in costly):
+        return set()
+    with without_compiler():
+        return mismatches([block.normals for block in lowering.blocks], costly, outputs)
 
 
 def _stabilised(outputs: list[Variable]) -> list[Variable]:

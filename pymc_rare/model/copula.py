@@ -22,7 +22,9 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from scipy import optimize, special
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.graph.basic import substitute
+from pymc_rare.model.distributions.univariate import library_name
+from pymc_rare.model.graph.basic import is_constant, substitute
+from pymc_rare.model.graph.basic import kind as kind_of
 from pymc_rare.model.lowering.base import Lowering, NoTransport
 from pymc_rare.model.numeric.program import Program
 
@@ -99,6 +101,40 @@ def _normal_correlation(names: str, first: tuple[Array, Array], second: tuple[Ar
         return float(series(rho) + abs(rho) ** (3 * _TERMS) * rest)
 
     return optimize.brentq(lambda rho: correlation(rho) - wanted, -1, 1, xtol=1e-10)
+
+
+def marginals_of(model: pm.Model) -> dict[str, dict[str, int]]:
+    """Return the names of the model's copulas, each with the names and places of its marginals.
+
+    They are read from the graph, which outlasts a copy of the model: a marginal is a function of one element of a
+    multivariate normal that has a mean of 0 and constant variances of 1.
+    """
+    found: dict[str, dict[str, int]] = {}
+    named = {*model.basic_RVs, *model.deterministics}
+    for marginal in (x for x in model.deterministics if x.ndim == 0):
+        read = list(ancestors([marginal], blockers=named - {marginal}))
+        parents = [x for x in read if x in named and x is not marginal]
+        if len(parents) != 1 or not _is_standardised(normals := parents[0], model):
+            continue
+        picks = [x for x in read if x.owner and x is not normals and normals in x.owner.inputs]
+        if len(picks) == 1 and kind_of(picks[0]) == "Subtensor" and picks[0].ndim == 0:
+            places = pt.constant(np.arange(normals.type.shape[0], dtype=float))
+            found.setdefault(normals.name, {})[marginal.name] = int(substitute(picks, {normals: places})[0].data)
+    return found
+
+
+def _is_standardised(x: Variable, model: pm.Model) -> bool:
+    if x not in model.free_RVs or library_name(x.owner.op) != "MvNormalRV" or x.ndim != 1 or x.type.shape[0] is None:
+        return False
+    if any(map(_is_of_model, ancestors(parameters := x.owner.op.dist_params(x.owner)))):
+        return False
+    mean, covariance = substitute(parameters, {})
+    return (
+        is_constant(mean)
+        and is_constant(covariance)
+        and not mean.data.any()
+        and np.allclose(covariance.data.diagonal(), 1)
+    )
 
 
 def GaussianCopula(

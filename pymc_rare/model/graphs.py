@@ -8,7 +8,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_rare.model.events.scores import Scores
-from pymc_rare.model.graph.basic import is_constant, is_opaque, kind, rebuilt, size, substitute
+from pymc_rare.model.graph.basic import is_constant, is_opaque, kind, operations, rebuilt, size, substitute
+from pymc_rare.model.numeric.laziness import always_needed
 from pymc_rare.problem.base import Branches
 
 
@@ -29,6 +30,17 @@ class Graphs:
     scaling: list[Variable] = field(default_factory=list)  #: Inputs for the arrays of a ``BranchScaling``.
     kept: list[Variable] = field(default_factory=list)  #: Costly values, which particles carry with them.
     draws: list[Variable] = field(default_factory=list)  #: Discrete draws that count though nothing else reads them.
+
+
+def costly_values(margin: Variable) -> list[Variable]:
+    """Return the results of a margin's costly functions. For one under an ``ifelse``, that is the ``ifelse``'s."""
+    return [
+        out
+        for node in always_needed(list(toposort([margin])), [margin])
+        if is_opaque(node.op) or kind(node.outputs[0]) == "IfElse" and any(map(is_opaque, operations(node.inputs[1:])))
+        for out in node.outputs
+        if size(out) is not None
+    ]
 
 
 def add_score(graphs: Graphs, notes: list[str]) -> list[Variable]:
@@ -74,7 +86,7 @@ def conditioned(graphs: Graphs, values: Mapping[Variable, Variable]) -> Graphs:
     """
     new = dict(values)
     for node in toposort([graphs.event, graphs.margin]):
-        if not is_opaque(node.op):
+        if not (is_opaque(node.op) or node.outputs[0] in graphs.kept):
             outputs = rebuilt(node, [new.get(x, x) for x in node.inputs])
             new.update(zip(node.outputs, map(_decided, outputs), strict=True))
     event, margin = (new.get(x, x) for x in (graphs.event, graphs.margin))

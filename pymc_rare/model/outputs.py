@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import pymc as pm
-import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
@@ -11,6 +10,7 @@ from pymc_rare.model.events.margins import as_failure
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.variables import ModelLowering
 from pymc_rare.model.numeric.program import Program
+from pymc_rare.model.numeric.rows import without_compiler
 
 
 class Outputs:
@@ -20,7 +20,7 @@ class Outputs:
     """
 
     def __init__(self, model: pm.Model, outputs: Sequence[Variable], remedy: str, events: bool = False) -> None:
-        with pytensor.config.change_flags(cxx=""):
+        with without_compiler():
             lowering = ModelLowering(model)
             lowering.declare(outputs)
             read = [as_failure(lowering(x)) if events else (lowering(x), []) for x in outputs]

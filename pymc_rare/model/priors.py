@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
@@ -10,11 +9,12 @@ from pymc_rare.model.graph.basic import kind, typical
 from pymc_rare.model.lowering.columns import Columns, fixed_steps
 from pymc_rare.model.lowering.variables import ModelLowering
 from pymc_rare.model.numeric.program import Program
+from pymc_rare.model.numeric.rows import without_compiler
 
 
 def _lowered(model: pm.Model, expression: Variable) -> tuple[ModelLowering, Variable | None]:
     lowering = ModelLowering(model)
-    with pytensor.config.change_flags(cxx=""):
+    with without_compiler():
         try:
             lowering.declare([expression])
             return lowering, lowering(expression)

@@ -106,6 +106,15 @@ class Problem(ABC):
         """Return the gap of each particle's given branch of the union, with its gradient."""
         raise NotImplementedError
 
+    @property
+    def cut_sets(self) -> list[tuple[int, ...]] | None:
+        """The sets of continuous conditions that are each enough to fail; None if they are too many."""
+        raise NotImplementedError
+
+    def condition_gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
+        """Return the gap of every such condition, a column each, and the calls that it took."""
+        raise NotImplementedError
+
     def states(self, u: Array) -> Array:
         """Return the value of the variable behind each discrete column."""
         return self.marginals.states(u)

@@ -133,6 +133,14 @@ class Target:
         self._check_simulator(gaps)
         return gaps
 
+    def condition_gaps(self, v: Array) -> Array:
+        """Return the gap of every condition of the event's cut sets; NaN where it is undefined."""
+        ledger, u = self.context.ledger, self.unwhiten(v)
+        gaps, calls = self.problem.condition_gaps(u, ledger.cache)
+        ledger.charge(len(v), calls)
+        self._check_simulator(gaps)
+        return gaps
+
     def gaps(self, v: Array) -> Array:
         """Return the gap of every branch; an undefined one counts as far from failure."""
         assert self.problem.branches is not None

@@ -19,6 +19,7 @@ from pymc_rare.estimates.uncertainty import disagreement, log_interval, pareto_s
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.problem.population import Population
 from pymc_rare.results.baseline import baseline_groups
+from pymc_rare.results.design import design_groups
 from pymc_rare.results.format import FORMAT_VERSION
 from pymc_rare.results.labels import Labeller, dataset
 from pymc_rare.results.model_findings import STALLED, model_findings, stalled_at_discrete_state
@@ -47,7 +48,7 @@ def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method
             np.exp([p.log_weight for p in draws.values()]),
         )
     if study.design is not None:
-        groups |= _design(*study.design, problem, label)
+        groups |= design_groups(*study.design, problem, model, label)
     for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
         if data:
             groups[name] = label(data, {})
@@ -82,25 +83,6 @@ def _draws(
 def _stacked(parts: list[Array]) -> Array:
     """Stack the chains, without a copy if there is one and it is a plain array."""
     return np.require(parts[0], requirements=["C", "W"])[None] if len(parts) == 1 else np.stack(parts)
-
-
-def _design(
-    points: Array, normals: Array, beta: Array, problem: CompiledProblem, label: Labeller
-) -> dict[str, xr.Dataset]:
-    """Make the groups of FORM: the variables at each design point, and their shares of its squared normal."""
-    leading = {"point": np.arange(len(points))}
-    shares = {}
-    for name, (shape, _) in problem.layout().items():
-        if len(columns := problem.columns.of(name)):
-            squares = normals[:, columns] ** 2
-            shares[name] = (
-                squares.reshape(len(points), *shape) if len(columns) == np.prod(shape) else squares.sum(axis=1)
-            )
-    groups = {
-        "design_points": label(problem.report_at(points), leading),
-        "importance_factors": label(shares, leading),
-    }
-    return {name: group.assign_coords(beta=("point", beta)) for name, group in groups.items()}
 
 
 def _reliability(

@@ -29,6 +29,8 @@ class ReliabilityWarning(UserWarning):
 def _progress(group: xr.Dataset) -> Iterator[str]:
     stop, calls = _STOPS.get(group.attrs["stop"], ""), int(group["calls"])
     if float(group["probability"]) == 0:
+        if group.attrs["method"] == "form" and json.loads(group.attrs["notes"]):  # Those say why it has no result.
+            return
         yield (
             f"No failure was reached in {calls:,} calls{': ' + stop if stop else ''}. That does not show that the "
             f"probability is 0; it is probably below {float(group['interval'][1]):.2g}. Check that the event is "

@@ -10,6 +10,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], Study]:
     return header, study
 
 
-def describe(model: pm.Model, event: Variable, problem: CompiledProblem) -> dict[str, Any]:
+def describe(model: pm.Model, event: Variable, problem: CompiledProblem, inverts: bool) -> dict[str, Any]:
     """Return what a checkpoint keeps to tell its model from others."""
     data = find_observations(model) | find_constants(model)
     arrays = [np.asarray(data[name], dtype=float) for name in sorted(data)]
@@ -74,7 +75,15 @@ def describe(model: pm.Model, event: Variable, problem: CompiledProblem) -> dict
         "data": digest([sorted(data), *arrays]),
         "graph": digest(portable_structure([event, *model.observed_RVs, *model.potentials])),
         "versions": [pm.__version__, pytensor.__version__, metadata.version("pymc_rare")],
+        "inverts": inverts,
     }
+
+
+def inverts_densities(path: str | os.PathLike[str]) -> bool:
+    """Tell whether the run of this file inverts variables that have only a density. Its columns depend on that."""
+    with suppress(Exception), np.load(Path(path).expanduser(), allow_pickle=False) as archive:
+        return bool(json.loads(archive["header"].tobytes())["model"].get("inverts"))
+    return True  # It is a new file, or one that resuming will refuse.
 
 
 class Checkpoint:

@@ -18,8 +18,10 @@ import cloudpickle
 from threadpoolctl import ThreadpoolController
 
 from pymc_rare.model.numeric.program import ROW_RUNNER
+from pymc_rare.model.numeric.rows import PYTENSOR_LOCK
 
-_problems: dict[str, Any] = {}
+#: By run and then by thread. A model may hold compiled functions and solvers, which threads cannot share.
+_problems: dict[str, dict[int, Any]] = {}
 _MISSING = "pymc_rare: this worker does not have the problem"
 
 
@@ -34,12 +36,13 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 
 def _call(key: str, payload: bytes | None, parent: int, job: Callable[..., Any], sealed: "_Sealed") -> Any:
-    if (problem := _problems.get(key)) is None:
+    if (problem := _problems.get(key, {}).get(threading.get_ident())) is None:
         if payload is None:
             return _MISSING
-        for old in list(_problems)[:-3]:
-            _problems.pop(old, None)
-        problem = _problems[key] = cloudpickle.loads(payload)
+        with PYTENSOR_LOCK:
+            for old in [x for x in list(_problems) if x != key][:-3]:
+                _problems.pop(old, None)
+            problem = _problems.setdefault(key, {})[threading.get_ident()] = cloudpickle.loads(payload)
     if os.getpid() == parent:  # A thread, under the parent's own limit.
         return job(problem, *sealed.arguments)
     with one_blas_thread():
@@ -50,7 +53,7 @@ def _start_worker(key: str, payload: bytes) -> None:
     # The parent decides what Ctrl-C means. SIG_IGN would be passed on to any program that a simulator starts.
     signal.signal(signal.SIGINT, lambda *_: None)
     ROW_RUNNER.set(None)  # A fork inherits the parent's.
-    _problems[key] = cloudpickle.loads(payload)
+    _problems[key] = {threading.get_ident(): cloudpickle.loads(payload)}
 
     def leave_with_parent() -> None:
         while (process := multiprocessing.parent_process()) and process.is_alive() and os.getppid() == first:
@@ -59,6 +62,10 @@ def _start_worker(key: str, payload: bytes) -> None:
 
     first = os.getppid()
     threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _is_missing(result: Any) -> bool:
+    return isinstance(result, str) and result == _MISSING
 
 
 def is_dask(executor: Any) -> bool:
@@ -81,6 +88,7 @@ class Workers:
         self.problem, self.executor, self.own = problem, executor, executor is None
         self._cores, self._key = cores, uuid.uuid4().hex
         self._payload: Any = None
+        self._is_first = True
 
     @property
     def count(self) -> int:
@@ -126,11 +134,16 @@ class Workers:
         """Yield ``job(problem, *arguments)`` for each task, in order."""
         if self._payload is None:
             self._start()
-        pending = [self._submit(None, job, arguments) for arguments in tasks]
+        # A user's executor may start a task on a thread or process that has not had the problem yet.
+        payload, self._is_first = self._payload if self._is_first and not self.own else None, False
+        pending = [self._submit(payload, job, arguments) for arguments in tasks]
         try:
             for i in range(len(tasks)):
-                while isinstance(result := pending[i].result(), str) and result == _MISSING:
-                    pending[i] = self._submit(self._payload, job, tasks[i])
+                while _is_missing(result := pending[i].result()):
+                    # Send all again that have come back so, or they would run one after another.
+                    for j, future in enumerate(pending[i:], i):
+                        if future.done() and not future.exception() and _is_missing(future.result()):
+                            pending[j] = self._submit(self._payload, job, tasks[j])
                 yield result
         finally:
             for future in pending:

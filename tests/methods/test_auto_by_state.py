@@ -190,6 +190,7 @@ def test_a_state_without_failures_lifts_only_the_upper_limit():
     found, none = Run(1e-6, 0.01, 0.01, 1.0, 100), Run(0.0, 0.0, 0.0, 1e-3, 100)
     lower, upper = total([found, none], [0.5, 0.5]).interval
     assert (lower, upper) == pytest.approx((found.interval[0] / 2, 5e-4), rel=2e-3)
+    assert total([found], [0.25]).interval[1] == pytest.approx(0.75, rel=1e-3)  # The other states are unexplored.
 
 
 def test_a_state_with_few_lineages_gives_a_finding_only_if_it_may_matter():

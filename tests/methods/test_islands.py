@@ -60,7 +60,7 @@ def test_an_impossible_event_and_bad_parameters():
 
 def test_a_variable_that_cannot_be_drawn_afresh_must_be_a_parameter():
     with pm.Model(), pytest.raises(ValueError, match="Add x to the parameters"):
-        x = pm.CustomDist("x", pm.Normal("mean"), logp=lambda value, mean: -((value - mean) ** 2) / 2)
+        x = pm.CustomDist("x", pm.Normal("mean"), logp=lambda value, mean: value * mean - value**2)
         sample(x + pm.Normal("noise") > 5, method=pmr.Islands("mean"))
 
 

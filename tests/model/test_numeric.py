@@ -60,6 +60,7 @@ BATCHED = {
     "scatter": lambda: pt.zeros(3)[[0, 0, 2]].inc(V[:3])[K].inc(V[:2]) + A[:, K].set(1.0).sum(1),
     "branch": lambda: ifelse(V[0] > 0, A, 2 * A),
     "scan": two_taps,
+    "while": lambda: loop(lambda s: (s * 2, until(s > 3)), outputs_info=[V[0] ** 2], n_steps=6)[-1],
     "scan with two outputs": lambda: pt.add(*loop(lambda r, s: (s + r, r * V), sequences=[A], outputs_info=[V, None])),
     "scan gradient": lambda: pt.grad((two_taps() ** 2).sum(), V),
     "gradient": lambda: pt.grad(pt.max(A @ V) + V.prod() + V[K].sum(), V),
@@ -68,7 +69,6 @@ BY_ROWS = {
     "mask": lambda: V[V > 0].sum(),
     "random slice": lambda: V[: K[0]].sum(),
     "eigenvalues": lambda: pt.linalg.eigh(positive_definite())[0],
-    "while": lambda: loop(lambda s: (s * 2, until(s > 3)), outputs_info=[V[0] ** 2], n_steps=6)[-1],
 }
 
 
@@ -85,13 +85,13 @@ def compare(output, n=5):
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_batched_without_a_loop_over_particles(name, monkeypatch):
-    by_rows = program._by_rows
+    by_rows = program.by_rows
 
     def only_shared(node, *values):
         assert all(len(v) == 1 for v in values if isinstance(v, np.ndarray)), node
         return by_rows(node, *values)
 
-    monkeypatch.setattr(program, "_by_rows", only_shared)
+    monkeypatch.setattr(program, "by_rows", only_shared)
     for n in (1, 3, 4):  # The lengths of other axes, which a wrong broadcast would accept.
         compare(BATCHED[name](), n)
 

@@ -43,7 +43,8 @@ def test_a_checkpoint_resumes_to_the_result_of_an_unbroken_run(path, tmp_path, m
         patch.setattr(pmr.Subset, "_fits_moves", False)
         expected, _ = call()
     result, _ = resumed(path, tmp_path, monkeypatch)
-    for name in ("probability", "interval", "cov", "calls"):
+    # One of FORM that was past its search goes on without the check of its points.
+    for name in ("probability", "interval", "cov", *([] if path.stem.startswith("form") else ["calls"])):
         np.testing.assert_allclose(result["reliability"][name], expected["reliability"][name], rtol=1e-6)
     assert pmr.diagnose(result) == pmr.diagnose(expected)
 

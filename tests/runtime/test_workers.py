@@ -1,5 +1,7 @@
 import multiprocessing
 import os
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -7,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import problems
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from distributed import Client, LocalCluster
 from helpers import assert_same, quietly
@@ -102,3 +105,54 @@ def test_errors_from_workers_and_models_that_cannot_be_sent(monkeypatch):
             quietly(pmr.blackbox(lambda x: time.sleep(1e-3) or lock.locked() + 3 - x)(x), cores=2)
         with pytest.raises(ZeroDivisionError, match="raised this on the input"):
             quietly(pmr.blackbox(lambda x: time.sleep(1e-4) or 3 - x / 1 * (1 // int(x < 2.8)))(x), cores=2)
+
+
+def test_threads_do_not_share_a_compiled_function(monkeypatch):
+    class Unshareable:
+        def __init__(self):
+            self.threads = set()
+
+        def __call__(self, x):
+            self.threads.add(threading.get_ident())
+            assert len(self.threads) == 1
+            return time.sleep(0.02) or 1 - x
+
+        def __reduce__(self):
+            return type(self), ()
+
+    with pm.Model(), ThreadPoolExecutor(4) as pool:
+        x = pm.Normal("x", shape=(2, 2))
+        margin = pmr.blackbox(Unshareable(), batched=True)(pm.math.logsumexp(pt.linalg.eigh(x @ x.T)[0]) - 8)
+        options = {"method": "subset", "draws": 100, "chains": 4}
+        assert_same(quietly(margin, executor=pool, **options), quietly(margin, **options))
+
+
+def test_an_executor_gets_the_first_rows_at_once():
+    with pm.Model(), ThreadPoolExecutor(4) as pool:
+        box = pmr.blackbox(lambda x: time.sleep(0.5) or -x)(pm.Normal("x"))
+        start = time.perf_counter()
+        quietly(box, method="mc", draws=4, chains=1, max_calls=4, executor=pool)
+        assert time.perf_counter() - start < 0.95
+
+
+FORK_AFTER_HIGHS = """
+import multiprocessing
+import numpy as np
+from pymc_rare.networks import highs
+
+def solve():
+    rng, ones = np.random.default_rng(0), np.ones(40)
+    solver = highs.make_model(rng.random((8, 40)), rng.random(40), (0 * ones, ones), (np.zeros(8), np.full(8, 5.0)))
+    solver.changeColsIntegrality(40, np.arange(40, dtype=np.int32), np.ones(40, np.uint8))
+    solver.setOptionValue("threads", 2)
+    return highs.solve(solver)
+
+first = solve()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(solve).get(30) == first == solve()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks by default.")
+def test_highs_with_threads_survives_a_fork():
+    assert subprocess.run([sys.executable, "-c", FORK_AFTER_HIGHS], timeout=120).returncode == 0

@@ -27,6 +27,7 @@ from pymc_rare.model.distributions.transport import latent
 from pymc_rare.model.events.margins import move, moved
 from pymc_rare.model.graph.basic import is_constant, kind, shape_of, size, substitute
 from pymc_rare.model.graph.ops import Batched
+from pymc_rare.model.numeric.library import op_name
 from pymc_rare.model.numeric.program import Program
 
 _Z = np.linspace(-40.0, 8.0, 48 * 32 + 1)
@@ -112,7 +113,7 @@ def _is_affine(variable: Variable, is_binary: Callable[[Variable], bool]) -> boo
     name, inputs = kind(variable), variable.owner.inputs
     varying = [x for x in inputs if not is_constant(x)]
     if name == "Blockwise":
-        name = type(variable.owner.op.core_op).__name__
+        name = op_name(variable.owner.op.core_op)
     return bool(
         name in ("Add", "Sub", "Neg", "Sum")
         or (name == "Cast" and variable.type.dtype in ("float64", inputs[0].type.dtype))

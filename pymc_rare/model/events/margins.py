@@ -152,6 +152,14 @@ def _greatest(parts: Sequence[Variable]) -> Variable:
     return _unguided(greatest, reduce(pt.or_, map(pt.isnan, parts)))
 
 
+def _padded(x: Variable, value: float, axis: Sequence[int] | None) -> Variable:
+    """Append a value along each of these axes that may be empty, where a minimum or maximum would have none."""
+    for i in range(x.ndim) if axis is None else axis:
+        if not x.type.shape[i]:
+            x = pt.concatenate([x, pt.full_like(x.sum(axis=i, keepdims=True), value)], axis=i)
+    return x
+
+
 class Margins:
     """Gives each binary tensor a real one that is at most zero exactly where it has the wanted value."""
 
@@ -177,10 +185,10 @@ class Margins:
 
     def any_along(self, x: Variable, axis: Sequence[int] | None) -> Variable:
         self.has_alternatives |= size(x) != 1
-        return _undecided(pt.where(pt.isnan(x), np.inf, x).min(axis), pt.isnan(x).any(axis))
+        return _undecided(_padded(pt.where(pt.isnan(x), np.inf, x), np.inf, axis).min(axis), pt.isnan(x).any(axis))
 
     def all_along(self, x: Variable, axis: Sequence[int] | None) -> Variable:
-        return _unguided(pt.where(pt.isnan(x), -np.inf, x).max(axis), pt.isnan(x).any(axis))
+        return _unguided(_padded(pt.where(pt.isnan(x), -np.inf, x), -np.inf, axis).max(axis), pt.isnan(x).any(axis))
 
     def choice(self, condition: Variable, if_true: Variable, if_false: Variable) -> Variable:
         """Combine two margins of which a binary condition picks one."""
@@ -246,10 +254,13 @@ def gap_of(comparison: Variable, want: bool) -> tuple[Variable, bool]:
 
 
 def with_strictness(gap: Variable, strict: bool, comparison: Variable) -> Variable:
-    """Make a gap of exactly zero count as safe if the comparison is strict."""
+    """Make a gap of exactly zero count as safe if the comparison is strict. Two like infinities have that gap."""
+    sides = comparison.owner.inputs
+    if all(x.type.dtype.startswith("float") and not is_constant(x) for x in sides):
+        gap = pt.where(pt.isnan(gap) & pt.eq(*sides), 0.0, gap)
     if not strict:
         return gap
-    if all(not x.type.dtype.startswith("float") for x in comparison.owner.inputs):
+    if all(not x.type.dtype.startswith("float") for x in sides):
         return gap + 1.0
     return gap + pt.where(pt.eq(gap, 0), np.float64(TINY), 0.0)
 
@@ -268,6 +279,14 @@ def _verdicts(event: Variable) -> list[Variable] | None:
             waiting += [part for part in dict.fromkeys(parts) if part not in seen]
             seen.update(parts)
     return flags
+
+
+def as_margin(x: Variable) -> Variable:
+    """Undo the choice that ``as_failure`` makes for black boxes, taking them to return margins and not booleans."""
+    flag = x.owner.inputs[0] if kind(x) == "Switch" else x
+    while flag is not x and kind(flag) in ("AND", "DimShuffle"):
+        flag = flag.owner.inputs[0]
+    return x.owner.inputs[2] if flag is not x and kind(flag) == "BlackBox" and flag.index == 1 else x
 
 
 def as_failure(event: Variable) -> tuple[Variable, list[str]]:

@@ -25,7 +25,7 @@ from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.events.gates import count_score, state_score, sum_score, union_score
 from pymc_rare.model.events.margins import Margins, gap_of, is_bernoulli, real, with_strictness
 from pymc_rare.model.events.pivots import Pivots, copied, is_table, nearest_rare_states
-from pymc_rare.model.graph.basic import constant, is_constant, kind, shape_of, size, substitute
+from pymc_rare.model.graph.basic import constant, is_constant, kind, may_change_shape, shape_of, size, substitute
 from pymc_rare.model.graph.ops import Batched, Monotone
 from pymc_rare.problem.base import Branches
 
@@ -175,6 +175,8 @@ class Scores(Margins):
         return super().leaf(variable, want)
 
     def comparison(self, variable: Variable, want: bool) -> Variable:
+        if may_change_shape(variable):  # A branch has a fixed place among the others.
+            return super().comparison(variable, want)
         for read in (self._against_constant, self._sum, self._of_few_states):
             if (score := read(variable, want)) is not None:
                 return score

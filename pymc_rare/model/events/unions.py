@@ -8,8 +8,8 @@ intersection, such as a parallel system, is read as the union that its negation 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_rare.model.events.margins import Margins, gap_of, real
-from pymc_rare.model.graph.basic import is_constant, kind, size
+from pymc_rare.model.events.margins import Margins, as_margin, gap_of, real
+from pymc_rare.model.graph.basic import is_constant, kind, may_change_shape, size
 
 
 def union_gaps(event: Variable, want: bool = True) -> Variable:
@@ -22,10 +22,12 @@ def union_gaps(event: Variable, want: bool = True) -> Variable:
         x, want = waiting.pop()
         name, inputs = kind(x), x.owner.inputs if x.owner else []
         joins = ("OR", "Any") if want else ("AND", "All")
-        if name in (*joins, "MakeVector", "DimShuffle", "Invert") and all(map(margins.is_binary, inputs)):
+        if name in (*joins, "MakeVector", "DimShuffle", "Invert") and all(
+            margins.is_binary(y) and not may_change_shape(y) for y in inputs
+        ):
             waiting += [(part, want != (name == "Invert")) for part in reversed(inputs)]
         elif name in ("LT", "LE", "GT", "GE"):
-            gaps += _least_of(gap_of(x, want)[0], 1)
+            gaps += _least_of(as_margin(gap_of(x, want)[0]), 1)
         else:
             gaps.append(margins(x, want))
     return pt.concatenate([gap.ravel() for gap in gaps])
@@ -34,7 +36,8 @@ def union_gaps(event: Variable, want: bool = True) -> Variable:
 def _least_of(x: Variable, sign: int, depth: int = 0) -> list[Variable]:
     """Split ``sign * x`` into tensors whose least element is its least element."""
     name, inputs, whole = kind(x), x.owner.inputs if x.owner else [], [sign * real(x)]
-    if depth > 50:  # A long chain of operations, such as an unrolled recursion, is left as it is.
+    # A long chain of operations, such as an unrolled recursion, is left as it is.
+    if depth > 50 or any(map(may_change_shape, inputs)):
         return whole
 
     def inner(operand: Variable, sign: int) -> list[Variable]:

@@ -13,18 +13,14 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 
 from pymc_rare.arrays import Array
+from pymc_rare.model.numeric.library import op_name
 from pymc_rare.model.numeric.program import Program, constant_outputs
-
-_ALIASES = {"ScalarMaximum": "Maximum", "ScalarMinimum": "Minimum"}
+from pymc_rare.model.numeric.rows import is_dense
 
 
 def kind(variable: Variable) -> str:
     """Name the operation that makes a variable: its scalar Op if it is elementwise."""
-    if variable.owner is None:
-        return ""
-    op = variable.owner.op
-    name = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
-    return _ALIASES.get(name, name)
+    return "" if variable.owner is None else op_name(variable.owner.op)
 
 
 def is_constant(variable: Variable) -> bool:
@@ -37,9 +33,23 @@ def size(variable: Variable) -> int | None:
     return None if None in shape else int(np.prod(shape))
 
 
+def may_change_shape(variable: Variable) -> bool:
+    """Tell whether a tensor's shape may differ between particles, as after a mask or a loop that ends early."""
+    if size(variable) is not None:
+        return False
+    fixed = [x for x in ancestors([variable]) if hasattr(x.type, "shape") and size(x) is not None]
+    for node in toposort([variable], blockers=fixed):
+        ends_early = getattr(getattr(node.op, "info", None), "as_while", False)
+        counts = any(getattr(x.type, "dtype", "")[:1] in ("b", "i", "u") and not is_constant(x) for x in node.inputs)
+        by_values = op_name(node.op) in ("Nonzero", "Unique", "ARange")
+        if ends_early or by_values or counts and not isinstance(node.op, Elemwise):
+            return True
+    return False
+
+
 def constant(value: Any, like: Variable) -> Variable:
     """Make a constant of a variable's kind of type, with its exact shape."""
-    if not isinstance(like.type, TensorType):
+    if not (isinstance(like.type, TensorType) and is_dense(like)):
         return like.type.make_constant(value)
     value = np.asarray(value, dtype=like.type.dtype)
     return TensorType(like.type.dtype, value.shape).make_constant(value)
@@ -47,7 +57,7 @@ def constant(value: Any, like: Variable) -> Variable:
 
 def rebuilt(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     """Apply a node's Op to new inputs, and compute the result now if it is constant."""
-    name = type(node.op).__name__
+    name = op_name(node.op)
     if name in ("Shape", "Shape_i") and size(inputs[0]) is not None:
         shape = inputs[0].type.shape
         return [constant(shape if name == "Shape" else shape[node.op.i], node.outputs[0])]
@@ -89,15 +99,15 @@ def operations(outputs: Iterable[Variable]) -> Iterable[Op]:
 def is_opaque(op: Op) -> bool:
     """Tell whether an Op is a user's own code or a costly solver, whose results are kept, not recomputed."""
     op = getattr(op, "core_op", op)
-    if hasattr(op, "costly") or type(op).__name__ == "FromFunctionOp":
+    if hasattr(op, "costly") or op_name(op) == "FromFunctionOp":
         return True
     if isinstance(op, HasInnerGraph):
         return any(map(is_opaque, operations(op.inner_outputs)))
     return not type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_rare.", "abc"))
 
 
-def typical(variable: Variable) -> Array:
-    """Compute an expression with every normal at zero, without calling any black box."""
+def typical(variable: Variable, normals: Mapping[Variable, Array] | None = None) -> Array:
+    """Compute an expression with every normal at zero, or as given, without calling any black box."""
     if is_constant(variable):
         return np.asarray(variable.data)
     opaque = [out for node in toposort([variable]) if is_opaque(node.op) for out in node.outputs]
@@ -105,6 +115,7 @@ def typical(variable: Variable) -> Array:
     [variable] = substitute([variable], ones) if ones else [variable]
     inputs = list(explicit_graph_inputs([variable]))
     values = [np.zeros((1, *x.type.shape), x.type.dtype) for x in inputs]
+    values = values if normals is None else [np.asarray(normals[x])[None] for x in inputs]
     return Program(inputs, [variable])(values, 1)[0][0]
 
 
@@ -115,7 +126,8 @@ def shape_of(variable: Variable) -> tuple[int, ...]:
 def rewritten(outputs: Sequence[Variable], *tags: str) -> list[Variable]:
     """Apply PyTensor's rewrites with these tags to a copy of a graph that shares its inputs."""
     copies = clone_get_equiv([], outputs, copy_inputs=False, copy_orphans=False)
-    return list(rewrite_graph([copies[out] for out in outputs], include=tags, exclude=("scan",), clone=False))
+    outputs = [copies[out] if out.owner else out for out in outputs]
+    return list(rewrite_graph(outputs, include=tags, exclude=("scan",), clone=False))
 
 
 def cut_loose(output: Variable, stand_ins: Mapping[Variable, Variable]) -> Variable:

@@ -11,6 +11,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+from scipy import sparse
 
 
 def structure(outputs: Sequence[Variable]) -> tuple[Any, ...]:
@@ -24,7 +25,11 @@ def structure(outputs: Sequence[Variable]) -> tuple[Any, ...]:
         if variable not in numbers:
             value: Any = None
             if hasattr(variable.type, "dtype") and isinstance(variable, SharedVariable | Constant):
-                data = np.asarray(variable.data if isinstance(variable, Constant) else variable.get_value(True))
+                data = variable.data if isinstance(variable, Constant) else variable.get_value(True)
+                if sparse.issparse(data):
+                    entries = data.tocoo()
+                    data = np.concatenate([data.shape, entries.row, entries.col, entries.data])
+                data = np.asarray(data)
                 content = data.tobytes()
                 value = (
                     data.dtype.str,

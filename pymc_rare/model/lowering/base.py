@@ -1,6 +1,7 @@
 """Rewrite a random graph as a deterministic one in standard normals."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -10,12 +11,14 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rare.model.distributions import univariate
+from pymc_rare.model.distributions.law import Law
 from pymc_rare.model.distributions.multivariate import MULTIVARIATE, Shape
 from pymc_rare.model.graph.basic import (
     constant,
@@ -28,12 +31,25 @@ from pymc_rare.model.graph.basic import (
     substitute,
 )
 from pymc_rare.model.graph.ops import Cacheable
+from pymc_rare.model.lowering.densities import inverted_law
 from pymc_rare.model.lowering.noise import Block, RandomShape
 from pymc_rare.model.lowering.scans import lower_scan
+from pymc_rare.model.numeric.library import op_name
 
 
 class NoTransport(NotImplementedError):
-    """A distribution has no map from standard normals."""
+    """A distribution has no map from standard normals. The message is its name."""
+
+    def __init__(self, op: Op, prefix: str = "") -> None:
+        super().__init__(prefix + getattr(op, "_print_name", [type(op).__name__])[0])
+
+
+def _without_noise(expression: Variable) -> Variable:
+    lowering = Lowering(inverts=False)
+    translated = lowering(expression)
+    if lowering.blocks:
+        raise ValueError("The density is itself random.")
+    return translated
 
 
 def is_random(outputs: Sequence[Variable]) -> bool:
@@ -47,7 +63,10 @@ def _has_dims(variable: Variable) -> bool:
 class Lowering:
     """Translates expressions of one model, and remembers them so that they share their variables."""
 
-    def __init__(self) -> None:
+    def __init__(self, inverts: bool = True) -> None:
+        self.inverts = inverts  #: Whether a distribution that has no rule may be inverted numerically.
+        #: The transform that confines the variable that is being translated, until its inversion has taken that in.
+        self.confining: dict[Op, Any] = {}
         self.memo: dict[Variable, Variable] = {}
         self.blocks: list[Block] = []
         self.owner = ""
@@ -99,6 +118,11 @@ class Lowering:
         if isinstance(op, Cacheable):
             self._boxes += 1
             return op.for_one_use(inputs, self._boxes).make_node(*inputs).outputs
+        if op_name(op) == "CumOp" and inputs[0].type.dtype[0] in "biu":
+            # PyTensor declares the input's type, but counts in 64 bits, as NumPy does.
+            inputs = [folded(inputs[0].astype("uint64" if inputs[0].type.dtype == "uint64" else "int64"))]
+        if op_name(op) == "MakeVector" and any(x.type.dtype != op.dtype for x in inputs):
+            return [folded(pt.stack(inputs))]
         return rebuilt(node, inputs)
 
     def _without_dims(self, node: Apply, inputs: list[Variable]) -> list[Variable]:
@@ -130,8 +154,10 @@ class Lowering:
         if type(op).__name__ == "TruncatedRV":
             op, inputs, bounds = op.base_rv_op, inputs[:-2], inputs[-2:]
         name = univariate.library_name(op)
-        if not (univariate.has_law(op) or name in MULTIVARIATE):
-            raise NoTransport(getattr(op, "_print_name", [type(op).__name__])[0])
+        is_known = univariate.has_law(op) or name in MULTIVARIATE
+        is_univariate = isinstance(op, RandomVariable) and not op.ndim_supp and not any(op.ndims_params)
+        if not (is_known or self.inverts and is_univariate and not discrete):
+            raise NoTransport(op)
         view: Any = _Inputs(inputs)
         parameters, requested = list(op.dist_params(view)), op.size_param(view)
         label = f"'{self.owner}'" if self.owner else f"an unnamed {name.removesuffix('RV')} variable"
@@ -141,12 +167,24 @@ class Lowering:
             return build(self.normals, (*batch, *support(*parameters)), *parameters)
         vectors = univariate.vector_parameters(op)
         batch = self._batch(requested, parameters, [0] * (len(parameters) - vectors) + [1] * vectors)
-        law, parameters = univariate.law_of(op, parameters, len(batch), discrete)
+        if is_known:
+            law, parameters = univariate.law_of(op, parameters, len(batch), discrete)
+        else:
+            law, parameters = self._inverted(op, parameters, batch), [folded(p.astype("float64")) for p in parameters]
         if bounds:
             if not law.increasing:
-                raise NoTransport(f"Truncated {name.removesuffix('RV')}")
+                raise NoTransport(op, "Truncated ")
             law, parameters = univariate.truncated(law, parameters, bounds, len(batch))
         return univariate.draw(law, parameters, self.normals(batch), label)
+
+    def _inverted(self, op: Op, parameters: list[Variable], batch: Shape) -> Law:
+        law = None
+        with suppress(ValueError, TypeError, IndexError), np.errstate(all="ignore"):  # Such as from odd shapes.
+            law = inverted_law(op, parameters, batch, self.confining.get(op), _without_noise)
+        if law is None:
+            raise NoTransport(op)
+        self.confining.pop(op, None)
+        return law
 
     def _batch(self, requested: Variable | None, parameters: list[Variable], cores: Sequence[int]) -> Shape:
         """Return the shape of the independent draws of a random Op."""
@@ -154,9 +192,7 @@ class Lowering:
             shapes = [shape_of(p)[: p.ndim - core] for p, core in zip(parameters, cores, strict=True)]
             return np.broadcast_shapes(*shapes)
         if not is_constant(requested):
-            lengths = [
-                out for node in toposort([requested]) if type(node.op).__name__ == "Shape" for out in node.outputs
-            ]
+            lengths = [out for node in toposort([requested]) if op_name(node.op) == "Shape" for out in node.outputs]
             shapes_now = {s: constant(shape_of(s.owner.inputs[0]), s) for s in lengths}
             [requested] = substitute([requested], shapes_now)
         if not is_constant(requested):

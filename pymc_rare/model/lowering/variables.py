@@ -7,8 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import LogExpM1, _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -76,8 +77,9 @@ class ModelLowering(Lowering):
         model: pm.Model,
         scales: Mapping[Variable, Scale] | None = None,
         given: Mapping[Variable, Array] | None = None,
+        inverts: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(inverts)
         self.model, self.scales = model, scales or {}
         self.terms: list[Variable] = []
         self.given = {x: pt.constant(np.asarray(value, dtype=x.type.dtype)) for x, value in (given or {}).items()}
@@ -138,13 +140,20 @@ class ModelLowering(Lowering):
     def _free(self, rv: Variable) -> None:
         if rv in self.scales:
             return self._by_density(rv, self.scales[rv])
+        transform, is_confined = self.model.rvs_to_transforms.get(rv), changes_law(self.model, rv)
+        by_element = is_confined and isinstance(
+            transform, LogTransform | LogOddsTransform | IntervalTransform | LogExpM1
+        )
+        self.confining = {rv.owner.op: transform} if by_element else {}
         try:
             value = self(rv)
         except NoTransport as error:
             return self._without_transport(rv, str(error))
-        if changes_law(self.model, rv):
+        finally:
+            is_taken_in, self.confining = by_element and not self.confining, {}
+        if is_confined and not is_taken_in:
             # PyMC's density lives on the transform's image, so weigh every other point by zero.
-            transform, parameters = self.model.rvs_to_transforms[rv], rv.owner.inputs
+            parameters = rv.owner.inputs
             back = self(transform.backward(transform.forward(rv, *parameters), *parameters))
             self.terms.append(pt.where(pt.isclose(back, value, rtol=1e-6, atol=1e-9), 0.0, -np.inf))
 

@@ -26,29 +26,14 @@ def _assertion(node: Apply) -> Function:
     return check
 
 
-@rule("IfElse")
-def _if_else(node: Apply) -> Function:
-    count = len(node.outputs)
-
-    def choose(condition: Array, *options: Array) -> Any:
-        pairs = list(zip(options[:count], options[count:], strict=True))
-        if any(a.shape[1:] != b.shape[1:] for a, b in pairs):
-            chosen = list(options[:count] if shared(condition) else options[count:])
-        else:
-            chosen = [np.where(pad(condition, a.ndim), a, b) for a, b in pairs]
-        return chosen[0] if count == 1 else chosen
-
-    return choose
-
-
 @rule("Shape")
 def _shape(node: Apply) -> Function:
-    return lambda x: np.array([x.shape[1:]], dtype="int64")
+    return lambda x: np.array([x.shape[1:] if isinstance(x, np.ndarray) else x.shape], dtype="int64")
 
 
 @rule("Shape_i")
 def _length(node: Apply) -> Function:
-    return lambda x: np.array([x.shape[node.op.i + 1]], dtype="int64")
+    return lambda x: np.array([x.shape[node.op.i + isinstance(x, np.ndarray)]], dtype="int64")
 
 
 @rule("DimShuffle")

@@ -11,6 +11,7 @@ from pytensor.graph.replace import vectorize_graph
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.numeric.program import Program, Session
+from pymc_rare.model.numeric.rows import PYTENSOR_LOCK
 
 
 class LinkedProgram(Program):
@@ -25,10 +26,12 @@ class LinkedProgram(Program):
         batched = {x: pt.tensor(dtype=x.dtype, shape=(n, *x.type.shape)) for x, n in zip(inputs, lengths, strict=True)}
         results = vectorize_graph(list(outputs), batched)
         results = [pt.atleast_Nd(new, n=old.ndim + 1) for new, old in zip(results, outputs, strict=True)]
-        self._function = pytensor.function(list(batched.values()), results, on_unused_input="ignore", **options)
+        with PYTENSOR_LOCK:
+            self._function = pytensor.function(list(batched.values()), results, on_unused_input="ignore", **options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LinkedProgram, (self.inputs, self.outputs, self._shared, self._options)
 
     def run(self, values: Sequence[Any], session: Session) -> list[Array]:
-        return [np.asarray(value) for value in self._function(*map(np.ascontiguousarray, values))]
+        with PYTENSOR_LOCK:
+            return [np.asarray(value) for value in self._function(*map(np.ascontiguousarray, values))]

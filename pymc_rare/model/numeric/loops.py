@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.model.numeric.registry import NeedsRows, shared, stretch
+from pymc_rare.model.numeric.registry import Group, NeedsRows, particles, selected, shared, stretch
 
 
 @dataclass
@@ -42,30 +42,46 @@ def write_taps(info: Any) -> list[list[int]]:
     return [[tap - min(read) for tap in write] for read, write in several] + [[-min(read)] for read in single]
 
 
-def run_scan(info: Any, body: Callable[[list[Any]], list[Any]], values: Sequence[Any]) -> list[Array]:
-    """Compute a Scan's outputs, given the batched function of its inner graph."""
-    inputs = ScanInputs.split(info, values)
-    n = max(len(value) for value in values if isinstance(value, np.ndarray))
+def run_scan(info: Any, body: Callable[[list[Any]], list[Any]], values: Sequence[Any]) -> list[Group]:
+    """Compute a Scan's outputs, given the batched function of its inner graph.
+
+    A particle that meets the condition of ``until`` takes no further step. There is a group for each number of steps.
+    """
+    inputs, n = ScanInputs.split(info, values), particles(values)
     steps = int(shared(inputs.steps))
-    if steps == 0 or (info.as_while and n > 1):
+    if steps == 0:
         raise NeedsRows
     # Time goes first, so that each step touches contiguous memory.
     sequences = [np.ascontiguousarray(np.moveaxis(s, 1, 0)) for s in inputs.sequences]
     buffers = [np.array(np.moveaxis(stretch(b, n), 1, 0), order="C") for b in inputs.buffers]
     reads = [(b, tap) for b, taps in zip(buffers, read_taps(info), strict=True) for tap in taps]
     writes = [(b, tap) for b, taps in zip(buffers, write_taps(info), strict=True) for tap in taps]
-    emitted: list[list[Array]] = [[] for _ in inputs.lengths]
-    carried, first_carried = inputs.carried, len(writes) + len(emitted)
+    emitted: list[Array] = []
+    carried, constants, first_carried = inputs.carried, inputs.constants, len(writes) + len(inputs.lengths)
+    rows, ended = np.arange(n), []
     for t in range(steps):
-        outputs = body([s[t] for s in sequences] + [b[t + tap] for b, tap in reads] + carried + inputs.constants)
+        now = [s[t] for s in sequences] + [b[t + tap] for b, tap in reads]
+        active = slice(None) if len(rows) == n else rows
+        outputs = body((now if len(rows) == n else selected(now, rows)) + carried + constants)
         # A value that is a view of a buffer must be read before any write.
         outputs = [np.array(out) if getattr(out, "base", None) is not None else out for out in outputs]
-        for (buffer, tap), value in zip(writes, outputs, strict=False):
-            buffer[t + tap] = value
-        for history, value in zip(emitted, outputs[len(writes) :], strict=False):
-            history.append(stretch(value, n))
+        emitted = emitted or [np.empty((steps, n, *x.shape[1:]), x.dtype) for x in outputs[len(writes) : first_carried]]
+        for (buffer, tap), value in zip([*writes, *((x, 0) for x in emitted)], outputs, strict=False):
+            buffer[t + tap, active] = value
         carried = outputs[first_carried : first_carried + len(carried)]
-        if info.as_while and outputs[-1][0]:
-            buffers = [b[: len(b) - (steps - t - 1)] for b in buffers]
-            break
-    return [np.moveaxis(b, 0, 1) for b in [*buffers, *map(np.stack, emitted)]] + carried
+        if info.as_while and t < steps - 1 and outputs[-1].any():
+            stops = stretch(outputs[-1] != 0, len(rows))
+            ended.append((rows[stops], steps - t - 1, selected(carried, stops)))
+            rows, carried, constants = rows[~stops], selected(carried, ~stops), selected(constants, ~stops)
+            if not len(rows):
+                break
+    if len(rows):
+        ended.append((rows, 0, carried))
+    return [
+        (
+            own,
+            [np.moveaxis(b[: len(b) - unused, own if len(own) < n else slice(None)], 0, 1) for b in buffers + emitted]
+            + last,
+        )
+        for own, unused, last in ended
+    ]
