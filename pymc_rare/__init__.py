@@ -18,6 +18,7 @@ from pymc_rare.methods.subset import Subset
 from pymc_rare.model.copula import GaussianCopula
 from pymc_rare.model.distributions.univariate import register_transport
 from pymc_rare.model.events.limit_state import LimitState
+from pymc_rare.model.moments import from_moments
 from pymc_rare.questions.conditional import fragility, probability_spread
 from pymc_rare.questions.curves import reliability_curves, response_density
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
@@ -64,6 +65,7 @@ __all__ = [
     "estimate",
     "exceedance",
     "fragility",
+    "from_moments",
     "importance",
     "networks",
     "paths",

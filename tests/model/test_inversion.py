@@ -8,6 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import assert_right, assert_same, assert_solves, problem_of, quietly, sample
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rare as pmr
@@ -37,11 +39,11 @@ def two_peaks(value):
 LAWS = {
     **{
         f"GEV {xi}, by {name}": (
-            lambda xi=xi, given=given: pm.CustomDist("x", 100.0, 3.0, xi, **given),
+            lambda xi=xi, own=own: pm.CustomDist("x", 100.0, 3.0, xi, **own),
             stats.genextreme(-xi, 100, 3),
         )
         for xi in (0.3, -0.2)
-        for name, given in (("density", {"logp": gev_density}), ("CDF", {"logcdf": gev_cdf}))
+        for name, own in (("density", {"logp": gev_density}), ("CDF", {"logcdf": gev_cdf}))
     },
     "narrow and far": (lambda: pm.CustomDist("x", logp=lambda x: -((x - 3e5) ** 2) * 50), N(3e5, 0.1)),
     "tiny": (lambda: like(pm.LogNormal, -25.0, 1.0), stats.lognorm(1, scale=np.exp(-25))),
@@ -82,11 +84,11 @@ def test_a_far_lesser_peak_keeps_its_share():
         assert_solves(pm.CustomDist("x", logp=two_peaks) > 31, 1e-6 * N.sf(1))
 
 
-@pytest.mark.parametrize("given", [{"logp": gev_density}, {"logp": gev_density, "logcdf": gev_cdf}], ids=len)
-def test_random_parameters(given):
+@pytest.mark.parametrize("own", [{"logp": gev_density}, {"logp": gev_density, "logcdf": gev_cdf}], ids=len)
+def test_random_parameters(own):
     with pm.Model():
         mu, sigma, xi = pm.Normal("mu", 50, 5), pm.LogNormal("sigma", 0, 0.5), pm.Normal("xi", 0.1, 0.2)
-        x = pm.CustomDist("x", mu, sigma, xi, **given)
+        x = pm.CustomDist("x", mu, sigma, xi, **own)
         problem = problem_of(x > 0, [mu, sigma, xi, x])
     assert not len(problem.informed)
     u = np.random.default_rng(0).standard_normal((300, 4)) * [2, 2, 2, 3]
@@ -144,11 +146,20 @@ def test_pymc_extras(name, xi):
         assert_solves(x.max() > limit, 50e-11 * more.get("kappa", 1))
 
 
-@pytest.mark.parametrize("family", ["LogNormal", "Gumbel", "Weibull"])
-@pytest.mark.parametrize(("mean", "sd"), [(100, 15), (2.1e11, 2.1e10), (2e-3, 6e-4)])
-def test_the_manual_s_recipe_with_preliz_gives_the_moments(family, mean, sd):
-    pz, u = pytest.importorskip("preliz"), np.linspace(-8, 8, 1601)
+@settings(max_examples=15, derandomize=True, deadline=None)
+@given(st.sampled_from([pm.LogNormal, pm.Gumbel, pm.Weibull]), st.floats(-9, 12), st.floats(0.01, 1.5))
+def test_from_moments_in_any_units(family, power, cov):
+    mean, u = 10**power, np.linspace(-10, 10, 2001)
     with pm.Model():
-        x = pz.match_moments(pz.Normal(mean, sd), getattr(pz, family)(), plot=False).to_pymc("x")
-        values, weights = problem_of(x > 0, [x]).report_at(u[:, None])["x"], 0.01 * N.pdf(u)
-    assert (weights @ values, np.sqrt(weights @ (values - mean) ** 2)) == pytest.approx((mean, sd), rel=1e-3)
+        x = family("x", **pmr.from_moments(family, mean, cov * mean))
+        values, weights = problem_of(x > 0, [x]).report_at(u[:, None])["x"] / mean, 0.01 * N.pdf(u)
+    assert (weights @ values, np.sqrt(weights @ (values - 1) ** 2)) == pytest.approx((1, cov), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [((pm.Gamma, 1, 1), "mu= and sigma="), ((pm.Weibull, -1, 1), "positive"), ((pm.Gumbel, 1, 0), "above 0")],
+)
+def test_from_moments_refuses(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        pmr.from_moments(*arguments)
