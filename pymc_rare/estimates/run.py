@@ -85,3 +85,7 @@ class Run:
             return 0.0, self.bound
         lower, upper = log_interval(self.probability, self.cov2, self.inverse_ess)
         return float(lower), float(upper)
+
+
+#: Stands for work that has given no estimate.
+NO_ESTIMATE = Run(probability=0.0, cov2=0.0, inverse_ess=0.0, bound=1.0, size=0, stop="budget")

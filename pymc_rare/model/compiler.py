@@ -114,10 +114,8 @@ def _compile(question: Question, smooth: bool) -> CompiledProblem:
 def _disagreeing(lowering: ModelLowering, outputs: list[Variable]) -> set[str]:
     """Return the Ops that are not batched as PyTensor computes them. No black box is called for this."""
     opaque = [node for node in toposort(outputs) if is_opaque(node.op)]
-    costly, outputs = (
-        [x for node in opaque for x in node.outputs],
-        outputs + [x for node in opaque for x in node.inputs],
-    )
+    costly = [x for node in opaque for x in node.outputs]
+    outputs = outputs + [x for node in opaque for x in node.inputs]
     if any(size(x) is None for x in costly):
         return set()
     with without_compiler():

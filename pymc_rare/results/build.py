@@ -14,7 +14,7 @@ from pymc_rare import compat
 from pymc_rare.arrays import TINY, Array, effective_size
 from pymc_rare.engine.method import Method
 from pymc_rare.engine.study import Study
-from pymc_rare.estimates.run import Level, Run
+from pymc_rare.estimates.run import NO_ESTIMATE, Level, Run
 from pymc_rare.estimates.uncertainty import disagreement, log_interval, pareto_shape
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.problem.population import Population
@@ -25,13 +25,11 @@ from pymc_rare.results.labels import Labeller, dataset
 from pymc_rare.results.model_findings import STALLED, model_findings, stalled_at_discrete_state
 from pymc_rare.smc.resample_move import as_draws
 
-_NOTHING = Run(probability=0.0, cov2=0.0, inverse_ess=0.0, bound=1.0, size=0, stop="budget")
-
 
 def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str) -> compat.Result:
     """Assemble all groups. This evaluates no limit state."""
-    runs = [run or _NOTHING for run in study.chain_runs()]
-    pooled = study.estimate() or _NOTHING
+    runs = [run or NO_ESTIMATE for run in study.chain_runs()]
+    pooled = study.estimate() or NO_ESTIMATE
     label = Labeller(model)
     draws = {
         i: as_draws(r.failures, study.request.draws, study.chains[i].rng) for i, r in enumerate(runs) if r.failures

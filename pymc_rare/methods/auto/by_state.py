@@ -12,7 +12,7 @@ import numpy as np
 from pymc_rare.arrays import Array
 from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Chain, Study
-from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.run import NO_ESTIMATE, Run
 from pymc_rare.estimates.stratification import total
 from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
 from pymc_rare.methods.auto.pilot import planned_calls
@@ -32,7 +32,6 @@ FEW_LINEAGES = (
     "In one state of the scalar discrete variables the estimate rests on too few independent lineages for its error "
     "bar to be reliable, and that state may matter. Allow more calls."
 )
-_UNEXPLORED = Run(probability=0.0, cov2=0.0, inverse_ess=0.0, bound=1.0, size=0, stop="budget")
 
 
 def switch_states(problem: Problem, request: Request) -> tuple[Stratum, ...]:
@@ -71,8 +70,13 @@ class StudyByState(Study):
         return self.parts[self.current] if self.parts else self
 
     @property
+    def _took_whole_model(self) -> bool:
+        """Whether no state failed, so that the last part is a study of the whole model."""
+        return len(self.parts) > len(self.strata)
+
+    @property
     def enumerated(self) -> Array:
-        return self.strata[0].columns if len(self.parts) <= len(self.strata) else super().enumerated
+        return super().enumerated if self._took_whole_model else self.strata[0].columns
 
     @property
     def is_splitting(self) -> bool:
@@ -102,8 +106,8 @@ class StudyByState(Study):
 
     def _describe(self) -> None:
         """Say what was done in the state that fails most."""
-        shares = [_chance(part) * (part.estimate() or _UNEXPLORED).probability for part in self.parts]
-        if len(self.parts) > len(self.strata) or not any(shares):
+        shares = [_chance(part) * (part.estimate() or NO_ESTIMATE).probability for part in self.parts]
+        if self._took_whole_model or not any(shares):
             self.reason, self.notes = self.at_work.reason, self.at_work.notes
             return
         self.reason = (
@@ -129,7 +133,7 @@ class StudyByState(Study):
 
     def _spend_the_rest(self) -> bool:
         """Give the calls that are left to the state with the most variance or, if none failed, to the whole model."""
-        self.phase, runs = "report", [part.estimate() or _UNEXPLORED for part in self.parts]
+        self.phase, runs = "report", [part.estimate() or NO_ESTIMATE for part in self.parts]
         errors = [
             _chance(part) * run.probability * np.sqrt(run.cov2) for part, run in zip(self.parts, runs, strict=True)
         ]
@@ -141,17 +145,14 @@ class StudyByState(Study):
         self.current = int(np.argmax(errors))
         if (part := self.parts[self.current]).request.max_calls is None or not part.estimate():
             return False
-        part.request, part.phase = (
-            replace(part.request, max_calls=part.request.max_calls - part.left + self.left),
-            "main",
-        )
+        part.request = replace(part.request, max_calls=part.request.max_calls - part.left + self.left)
+        part.phase = "main"
         return True
 
     def _sum_accounts(self) -> None:
         for own, *theirs in zip(*((x.pilot, *x.chains) for x in (self, *self.parts)), strict=True):
-            own.ledger.calls, own.ledger.visits = (
-                sum(getattr(x.ledger, name) for x in theirs) for name in ("calls", "visits")
-            )
+            own.ledger.calls = sum(x.ledger.calls for x in theirs)
+            own.ledger.visits = sum(x.ledger.visits for x in theirs)
 
     def interrupt(self) -> None:
         self.interrupted = True
@@ -162,7 +163,7 @@ class StudyByState(Study):
     def _in_state(self, index: int, run: Run | None) -> Run:
         """Return a part's run with its state written into its particles, and an upper limit of 0 if it cannot fail."""
         assert self.states is not None and self.is_switch is not None
-        run, stratum = run or _UNEXPLORED, self.strata[index]
+        run, stratum = run or NO_ESTIMATE, self.strata[index]
         if self.parts[index].is_safe:
             run = replace(run, bound=0.0, binomial=False, stop="", notes=())
         if (failures := run.failures) is not None:
@@ -177,7 +178,7 @@ class StudyByState(Study):
         """Add up a run of each state that has been started, with the findings of those that could matter."""
         known, chances = [self._in_state(i, run) for i, run in enumerate(runs)], list(map(_chance, self.parts))
         if not any(run.probability for run in known):  # Then no state is ruled out by comparison.
-            known = [replace(run or _UNEXPLORED, notes=()) for run in runs]
+            known = [replace(run or NO_ESTIMATE, notes=()) for run in runs]
         whole = total(known, chances)
         notable = [
             (part, run)
@@ -189,12 +190,12 @@ class StudyByState(Study):
         return replace(whole, notes=notes, stop=next((run.stop for _, run in notable if run.stop), ""))
 
     def estimate(self) -> Run | None:
-        if not self.parts or len(self.parts) > len(self.strata):
+        if not self.parts or self._took_whole_model:
             return self.at_work.estimate() if self.parts else None
         return self._total([part.estimate() for part in self.parts])
 
     def chain_runs(self) -> list[Run | None]:
-        if not self.parts or len(self.parts) > len(self.strata):
+        if not self.parts or self._took_whole_model:
             return self.at_work.chain_runs() if self.parts else super().chain_runs()
         # Where only the pilot ran, its estimate is with the first chain, and stands for all.
         tables = [[run or runs[0] for run in runs] for runs in (part.chain_runs() for part in self.parts)]
