@@ -15,6 +15,15 @@ SOLVERS = {
     "six digits": lambda g, size, rng: np.array([float(f"{x:.6g}") for x in g + size]) - size,
     "0.1% noise": lambda g, size, rng: g + 1e-3 * size * rng.standard_normal(len(g)),
 }
+#: Black boxes of ten variables with one design point: the variables, and the margin.
+TEN = {
+    "convex": (lambda: pm.Normal("x", shape=10), lambda x: 3.5 - x[:, 0] + 0.05 * ((x[:, 1:] - 0.5) ** 2).sum(1)),
+    "concave": (lambda: pm.Normal("x", shape=10), lambda x: 4.5 - x[:, 0] - 0.04 * ((x[:, 1:] - 0.5) ** 2).sum(1)),
+    "lognormal sum": (lambda: pm.LogNormal("x", 0, 0.25, shape=10), lambda x: 14 - x.sum(1)),
+    "Gumbel sum": (lambda: pm.Gumbel("x", 0.5, 0.7, shape=10), lambda x: 25 - x @ np.linspace(0.5, 1.5, 10)),
+    "Weibull springs": (lambda: pm.Weibull("x", 10, 1, shape=10), lambda x: 1.6 - 1.3 * (1 / x).mean(1)),
+    "exponential sum": (lambda: pm.Exponential("x", 1, shape=10), lambda x: x.sum(1) - 2),
+}
 
 
 def form(event, seed, **more):
@@ -45,6 +54,14 @@ def row(problem, seeds):
     return {"variables": compiled.dim, "beta": exact} | found
 
 
+def calls_in_ten(variables, margin, seeds):
+    with pm.Model():
+        event = pmr.blackbox(margin, batched=True)(variables())
+        calls = [form(event, seed)[1] for seed in range(seeds)]
+    return {"fewest calls": min(calls), "median": np.median(calls), "most": max(calls)}
+
+
 if __name__ == "__main__":
     args = options(__doc__, seeds=10)
     table((name, row(problem, args.seeds)) for name, problem in selected(p.STRUCTURAL, args).items())
+    table((name, calls_in_ten(*problem, args.seeds)) for name, problem in selected(TEN, args).items())
