@@ -19,6 +19,7 @@ from pymc_rare.model.copula import GaussianCopula
 from pymc_rare.model.distributions.univariate import register_transport
 from pymc_rare.model.events.limit_state import LimitState
 from pymc_rare.model.moments import from_moments
+from pymc_rare.model.predictive import predictive
 from pymc_rare.questions.conditional import fragility, probability_spread
 from pymc_rare.questions.curves import reliability_curves, response_density
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
@@ -76,6 +77,7 @@ __all__ = [
     "plot_network",
     "plot_reliability",
     "plot_shift",
+    "predictive",
     "probability_spread",
     "register_transport",
     "reliability_curves",

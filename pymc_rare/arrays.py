@@ -1,5 +1,6 @@
 """Array helpers that every layer uses."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -69,3 +70,8 @@ def log_sum(terms: Array) -> Array:
     top = np.nan_to_num(columns.max(axis=0), neginf=0.0)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(columns - top).sum(axis=0))
+
+
+def side_by_side(arrays: Sequence[Array], n: int) -> Array:
+    """Join arrays of n rows into one matrix, with all their other axes flattened."""
+    return np.concatenate([np.zeros((n, 0)), *(a.reshape(n, int(np.prod(a.shape[1:]))) for a in arrays)], axis=1)

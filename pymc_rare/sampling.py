@@ -6,12 +6,17 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_rare import arguments, compat
 from pymc_rare.arguments import Algorithm
 from pymc_rare.engine.budget import DEFAULT_CHAINS, DEFAULT_DRAWS, Request
 from pymc_rare.engine.method import Method, Setup
+from pymc_rare.engine.study import Study
+from pymc_rare.methods import over_draws
+from pymc_rare.methods.over_draws import SharedPosterior
+from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.compiler import Question, compile_problem
 from pymc_rare.model.events.limit_state import find_event
 from pymc_rare.model.parameters import parameter_columns
@@ -104,19 +109,34 @@ def run(
     question: Question, algorithm: Algorithm, request: Request, runtime: Runtime, random_seed: Any
 ) -> compat.Result:
     """Do the work of ``sample_rare`` on checked arguments, without its warnings."""
-    model, event, method = question.model, question.event, algorithm.method
-    arguments.check_memory(request, 1, method._particles_per_draw)
+    arguments.check_memory(request, 1, algorithm.method._particles_per_draw)
     generators = arguments.generators(random_seed, request.chains + 1)
-    seed = None if random_seed is None else int(generators[0].bit_generator.state["state"]["state"][0])
-
     if runtime.checkpoint is not None:
         question = replace(question, inverts=inverts_densities(runtime.checkpoint))
     problem = compile_problem(question, algorithm.follows_score)
+    return solve(question, problem, algorithm, request, runtime, generators, random_seed is not None)[1]
+
+
+def solve(
+    question: Question,
+    problem: CompiledProblem,
+    algorithm: Algorithm,
+    request: Request,
+    runtime: Runtime,
+    generators: list[np.random.Generator],
+    is_seeded: bool,
+    shared: SharedPosterior | None = None,
+) -> tuple[Study, compat.Result]:
+    """Run a compiled problem, and return its study beside the result."""
+    model, event, method = question.model, question.event, algorithm.method
+    seed = int(generators[0].bit_generator.state["state"]["state"][0]) if is_seeded else None
     arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
     kernel = make_kernel(algorithm.steps, problem, method._fits_moves)
-    study = method._study(
-        Setup(request, generators, kernel, partial(parameter_columns, model, event, problem), problem)
-    )
+    setup = Setup(request, generators, kernel, partial(parameter_columns, model, event, problem), problem)
+    if method._over_draws and not algorithm.steps and over_draws.suits(problem):
+        study = over_draws.study(method, setup, shared)
+    else:
+        study = method._study(setup)
 
     checkpoint = None
     if runtime.checkpoint is not None:
@@ -124,4 +144,4 @@ def run(
         checkpoint = Checkpoint(runtime.checkpoint, settings, describe(model, event, problem, question.inverts))
         study = checkpoint.resume(study, problem)
     drive(study, problem, runtime, checkpoint)
-    return build_result(study, problem, model, method, ", ".join(step.name for step in algorithm.steps))
+    return study, build_result(study, problem, model, method, ", ".join(step.name for step in algorithm.steps))

@@ -170,6 +170,10 @@ class Study:
         """The study whose chains have the present tasks: this one, or a part of it."""
         return self
 
+    def view(self, problem: Problem) -> Problem:
+        """Return the problem as the chains that are at work see it."""
+        return problem
+
     @property
     def enumerated(self) -> Array:
         """The discrete columns of which every state is visited, however rare."""

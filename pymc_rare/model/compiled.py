@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_rare.arrays import TINY, Array
+from pymc_rare.arrays import TINY, Array, side_by_side
 from pymc_rare.model.baseline import Baseline
 from pymc_rare.model.events.cut_sets import CutSets, cut_sets
 from pymc_rare.model.events.unions import union_gaps
+from pymc_rare.model.gradients import differentiated, gradient
 from pymc_rare.model.graph.basic import (
     constant,
-    cut_loose,
     folded,
     is_opaque,
     operations,
@@ -24,17 +23,14 @@ from pymc_rare.model.graph.basic import (
     substitute,
     typical,
 )
-from pymc_rare.model.graphs import Graphs, conditioned
+from pymc_rare.model.graphs import Graphs, conditioned, unscaled_score
+from pymc_rare.model.likelihood import Likelihood
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
 from pymc_rare.model.numeric.rows import without_compiler
 from pymc_rare.problem.base import BranchScaling, Evaluation, Problem
 from pymc_rare.problem.strata import Stratum
-
-
-def _flat(arrays: Sequence[Array], n: int) -> Array:
-    return np.concatenate([np.zeros((n, 0)), *(a.reshape(n, int(np.prod(a.shape[1:]))) for a in arrays)], axis=1)
 
 
 def _boxes(outputs: Sequence[Variable]) -> list[Any]:
@@ -60,7 +56,12 @@ class CompiledProblem(Problem):
     """
 
     def __init__(
-        self, graphs: Graphs, columns: Columns, idle: Columns, compile_kwargs: Mapping[str, Any] | None
+        self,
+        graphs: Graphs,
+        columns: Columns,
+        idle: Columns,
+        compile_kwargs: Mapping[str, Any] | None,
+        likelihood: Likelihood,
     ) -> None:
         self.graphs, self.columns, self.idle, self._compile_kwargs = graphs, columns, idle, compile_kwargs
         self._given: dict[bytes, CompiledProblem] = {}
@@ -74,7 +75,7 @@ class CompiledProblem(Problem):
         if self.smoothed:
             outputs = substitute([graphs.margin, graphs.score, *graphs.kept], graphs.shortcuts)
             self._limit_state = _linked(columns.inputs, graphs.scaling, outputs, compile_kwargs)
-        self._weight = Program(columns.inputs, weights)
+        self.likelihood, self.weight_work = likelihood, likelihood.program.work
         self.boxes = _boxes(outputs)
         everything = list(operations([*outputs, *weights, *graphs.variables.values(), *graphs.kept]))
         self.functions = list(dict.fromkeys(op.function for op in everything if hasattr(op, "run_in_session")))
@@ -95,7 +96,7 @@ class CompiledProblem(Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
-        programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "_weight")}
+        programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "likelihood")}
         return programs | {"_report": self._report} | vars(self) | {"_given": {}}
 
     def given(self, stratum: Stratum | None) -> "CompiledProblem":
@@ -106,7 +107,7 @@ class CompiledProblem(Problem):
             with without_compiler():
                 graphs = conditioned(self.graphs, {x: constant(value, x) for x, value in columns.held.items()})
             graphs.draws = self.discrete_variables  # So that all states have the same discrete columns.
-            self._given[key] = CompiledProblem(graphs, columns, self.idle, self._compile_kwargs)
+            self._given[key] = CompiledProblem(graphs, columns, self.idle, self._compile_kwargs, self.likelihood)
             self._given[key].posterior_draws = self.posterior_draws
         return self._given[key]
 
@@ -116,7 +117,7 @@ class CompiledProblem(Problem):
         n, session = len(u), Session(cache)
         arrays = [] if scaling is None else [scaling.units, scaling.knots, scaling.scores]
         margin, score, *rest = self._limit_state(self.columns.split(u) + [a[None] for a in arrays], n, session)
-        kept = self._checked(u, margin + 0 * np.sign(score), _flat(rest, n))
+        kept = self._checked(u, margin + 0 * np.sign(score), side_by_side(rest, n))
         # The event as written decides; smoothing only guides.
         score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
         return Evaluation(margin, score, kept, session.calls if self._bisections else self._calls(n, session))
@@ -126,11 +127,13 @@ class CompiledProblem(Problem):
         if not n:
             return Evaluation(np.zeros(0), np.zeros(0), self._none_kept(0), 0)
         margin, *rest = self._plain(self.columns.split(u), n, session)
-        return Evaluation(margin, margin.copy(), self._checked(u, margin, _flat(rest, n)), self._calls(n, session))
+        return Evaluation(
+            margin, margin.copy(), self._checked(u, margin, side_by_side(rest, n)), self._calls(n, session)
+        )
 
     def evaluate_where_defined(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
         (margin, *rest), calls = self._lenient(self._plain, u, cache)
-        return Evaluation(margin, margin.copy(), _flat(rest, len(u)), calls)
+        return Evaluation(margin, margin.copy(), side_by_side(rest, len(u)), calls)
 
     def _lenient(self, program: Program, u: Array, cache: dict[bytes, Array]) -> tuple[list[Array], int]:
         """Run a program, with NaN for the particles on which it raises. Return the calls too."""
@@ -172,11 +175,17 @@ class CompiledProblem(Problem):
         )
 
     def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
-        if self.graphs.log_weight is None or not len(u):
-            return np.zeros(len(u))
-        [weight] = self._weight(self.columns.split(u), len(u), Session(cache))
-        # As in pm.sample, a point where the density cannot be computed is never accepted.
-        return np.where(np.isfinite(weight), weight, -np.inf)
+        return self.likelihood(u[:, self.informed], cache)
+
+    def informed_weight(self, x: Array, cache: dict[bytes, Array]) -> Array:
+        return self.likelihood(x, cache)
+
+    @property
+    def has_smooth_weight(self) -> bool:
+        return self.likelihood.is_smooth
+
+    def weight_gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.likelihood.with_gradient(x)
 
     @cached_property
     def _gaps(self) -> Program:
@@ -203,10 +212,10 @@ class CompiledProblem(Problem):
     @cached_property
     def _union_gradient(self) -> Program | None:
         chosen = pt.tensor(dtype="bool", shape=(self.union_size(),))
-        return self._differentiated(pt.where(chosen, self._unions[True].outputs[0], 0.0).sum(), [chosen])
+        return differentiated(pt.where(chosen, self._unions[True].outputs[0], 0.0).sum(), self.columns, [chosen])
 
     def union_gradient(self, u: Array, branch: Array) -> tuple[Array, Array]:
-        return self._gradient(self._union_gradient, u, [branch[:, None] == np.arange(self.union_size())])
+        return gradient(self._union_gradient, self.columns, u, [branch[:, None] == np.arange(self.union_size())])
 
     @cached_property
     def _conditions(self) -> tuple[Program, CutSets | None]:
@@ -224,14 +233,14 @@ class CompiledProblem(Problem):
 
     @cached_property
     def work(self) -> int:  # type: ignore[override]
-        return self._plain.work + self._weight.work + self.dim
+        return self._plain.work + self.weight_work + self.dim
 
     @cached_property
     def _states(self) -> Program:
         return Program(self.columns.inputs, self.discrete_variables)
 
     def states(self, u: Array) -> Array:
-        return _flat(self._states(self.columns.split(u), len(u)), len(u))
+        return side_by_side(self._states(self.columns.split(u), len(u)), len(u))
 
     def compact_states(self, u: Array) -> Array:
         if len(self.marginals) == len(self.discrete):
@@ -248,30 +257,15 @@ class CompiledProblem(Problem):
         free = {name: self.graphs.variables[name] for name in self.graphs.free}
         return Baseline(free, self.columns, self.idle, self.informed)
 
-    def _differentiated(self, value: Variable, extra: list[Variable]) -> Program | None:
-        if any(hasattr(op, "costly") for op in operations([value])):
-            return None
-        if any(getattr(x.type, "dtype", "").startswith("complex") for x in ancestors([value])):
-            return None  # PyTensor's gradients do not hold for complex numbers.
-        # Discrete draws are flat in their normals, and PyTensor would differentiate through their steps.
-        frozen = {x: x.type() for x in self.discrete_variables}
-        smooth = cut_loose(value, frozen)
-        try:
-            slopes = pt.grad(smooth, self.columns.inputs, disconnected_inputs="ignore")
-        except (TypeError, ValueError, NotImplementedError):
-            return None
-        outputs = substitute([smooth, *slopes], {new: old for old, new in frozen.items()})
-        return Program(self.columns.inputs + extra, outputs)
-
     @cached_property
     def _margin_gradient(self) -> Program | None:
-        return self._differentiated(self.graphs.margin, [])
+        return differentiated(self.graphs.margin, self.columns)
 
     @cached_property
     def _branch_gradient(self) -> Program | None:
         branch = pt.scalar(dtype="int64")
         assert self.graphs.gaps is not None
-        return self._differentiated(self.graphs.gaps[branch], [branch])
+        return differentiated(self.graphs.gaps[branch], self.columns, [branch])
 
     @property
     def differentiable(self) -> bool:
@@ -279,16 +273,32 @@ class CompiledProblem(Problem):
 
     def gradient(self, u: Array, branch: Array | None = None) -> tuple[Array, Array]:
         if branch is None:
-            return self._gradient(self._margin_gradient, u, [])
-        return self._gradient(self._branch_gradient, u, [branch])
+            return gradient(self._margin_gradient, self.columns, u)
+        return gradient(self._branch_gradient, self.columns, u, [branch])
 
-    def _gradient(self, program: Program | None, u: Array, extra: list[Array]) -> tuple[Array, Array]:
-        """Run the program of a gradient. A search may stray to where the model is undefined, and then gets NaN."""
-        with suppress(ValueError, IndexError, ArithmeticError, AssertionError):
-            if program is not None:
-                value, *slopes = program(self.columns.split(u) + extra, len(u))
-                return value, _flat(slopes, len(u))
-        return np.full(len(u), np.nan), np.full(u.shape, np.nan)
+    @cached_property
+    def _branch_scores(self) -> Program:
+        if self.union_size() > 1:
+            return self._unions[True]
+        with without_compiler():
+            score = unscaled_score(self.graphs.event) if self.smoothed else self.graphs.margin
+            return Program(self.columns.inputs, [folded(score[None])])
+
+    @cached_property
+    def _branch_score_gradient(self) -> Program | None:
+        chosen = pt.tensor(dtype="bool", shape=(self.union_size(),))
+        return differentiated(pt.where(chosen, self._branch_scores.outputs[0], 0.0).sum(), self.columns, [chosen])
+
+    def branch_scores(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
+        [scores], calls = self._lenient(self._branch_scores, u, cache)
+        return scores, calls
+
+    @property
+    def has_smooth_scores(self) -> bool:
+        return self._branch_score_gradient is not None
+
+    def branch_score_gradient(self, u: Array, branch: Array) -> tuple[Array, Array]:
+        return gradient(self._branch_score_gradient, self.columns, u, [branch[:, None] == np.arange(self.union_size())])
 
     def _program_for(self, variables: Mapping[str, Variable]) -> Program:
         return Program([*self.columns.inputs, *self.idle.inputs, *self.graphs.kept], list(variables.values()))

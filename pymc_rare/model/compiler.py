@@ -1,30 +1,35 @@
 """Compile a model and an event into a ``Problem``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from scipy import special
 
 from pymc_rare import compat
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.distributions.univariate import REGISTERED
+from pymc_rare.model.events.elements import Index, element
 from pymc_rare.model.events.limit_state import not_scalar
 from pymc_rare.model.events.margins import Margins, as_failure, check_negations
+from pymc_rare.model.events.misreadings import misreadings
 from pymc_rare.model.graph.basic import is_opaque, kind, operations, rewritten, shape_of, size, substitute, typical
 from pymc_rare.model.graph.fingerprint import structure
 from pymc_rare.model.graphs import Graphs, add_score, costly_values
+from pymc_rare.model.likelihood import Likelihood
 from pymc_rare.model.lowering.columns import Columns
+from pymc_rare.model.lowering.noise import Block
 from pymc_rare.model.lowering.variables import ModelLowering, changes_law, free_ancestors
 from pymc_rare.model.numeric.library import op_name
 from pymc_rare.model.numeric.program import DISTRUSTED
 from pymc_rare.model.numeric.rows import without_compiler
 from pymc_rare.model.numeric.verification import mismatches
 from pymc_rare.model.posterior import Posterior
+from pymc_rare.problem.base import PosteriorDraws
 
 #: Problems by the structure and data of their graphs. Each holds its graph, so that no ``id`` is reused.
 _recent: dict[Any, tuple[CompiledProblem, Any]] = {}
@@ -57,7 +62,7 @@ def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
     graph = [question.event, *named, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
     settings = (smooth, repr(question.compile_kwargs), tuple(REGISTERED.values()), len(reported), *map(id, transforms))
-    key = (structure(graph), tuple(x.name for x in named), settings)
+    key = (structure(graph), tuple(x.name for x in named), "__obs__" in model.coords, settings)
     found = _recent.pop(key, None)  # Putting it back makes it the newest.
     _recent[key] = found or (_compile(question, smooth), (graph, transforms))
     if len(_recent) > REMEMBERED:
@@ -66,49 +71,108 @@ def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
 
 
 def _compile(question: Question, smooth: bool) -> CompiledProblem:
-    model, event, reported, given = question.model, question.event, question.reported, question.given
-    with without_compiler():
-        start = None if question.posterior is None else Posterior(model, question.posterior)
-        lowering = ModelLowering(model, start.scales() if start else None, given, question.inverts)
-        confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
-        lowering.declare([event, *reported, *confined, *model.observed_RVs, *model.potentials])
-        free = free_ancestors(model, [event], given)
-        failure, *values = _stabilised([lowering(x) for x in (event, *reported, *free)])
-        failure, notes = _boolean(failure)
-        graphs = Graphs(
-            event=failure,
-            margin=Margins()(failure),
-            log_weight=_stable_weight(lowering.log_weight()),
-            variables={x.name: value for x, value in zip(reported, values, strict=False)},
-            free=[x.name for x in reported if x in model.free_RVs],
-            inputs={x.name: value for x, value in zip(free, values[len(reported) :], strict=True)},
+    return CompiledModel(question, [question.event], smooth).problem(0)
+
+
+class CompiledModel:
+    """A model with some tensors of events, translated once. Each element of each gives a problem.
+
+    All of them have the same informed columns, in the same order, so they can share a sample of the posterior.
+    """
+
+    def __init__(self, question: Question, events: Sequence[Variable], smooth: bool) -> None:
+        self.question, self.events, self.smooth = question, list(events), smooth
+        self._translate()
+
+    def _translate(self) -> None:
+        question, events = self.question, self.events
+        model, reported, given = question.model, question.reported, question.given
+        with without_compiler():
+            self._start = start = None if question.posterior is None else Posterior(model, question.posterior)
+            self._lowering = lowering = ModelLowering(
+                model, start and start.scales(), given, question.inverts, start and start.fitted
+            )
+            confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
+            evidence = [*confined, *model.observed_RVs, *model.potentials]
+            is_outdated = start is not None and (start.fitted or len(start.kept()) < len(start.informed))
+            lowering.declare(evidence if is_outdated else [*events, *reported, *evidence])
+            self._informed = {rv: lowering(rv) for rv in (start.informed if start else ())}
+            if start is not None and is_outdated:
+                lowering.use_present_data(start.kept())
+                lowering.declare([*events, *reported])
+            self._free = free_ancestors(model, events, given)
+            self._lowered = _stabilised([lowering(x) for x in (*events, *reported, *self._free)])
+            self._log_weight = _stable_weight(lowering.log_weight())
+        self._values = self._lowered[len(events) :]
+        self._likelihood: Likelihood | None = None
+        self._draws: PosteriorDraws | None = None
+        everything = [*self._lowered, *([] if self._log_weight is None else [self._log_weight])]
+        if fresh := _disagreeing(lowering, everything) - DISTRUSTED:
+            DISTRUSTED.update(fresh)
+            _recent.clear()
+            return self._translate()  # Constants may have been folded by the same rules.
+        self._notes = []
+        if slow := sorted(DISTRUSTED.intersection(map(op_name, operations(everything)))):
+            self._notes.append(
+                f"The batched evaluation of {', '.join(slow)} disagreed with PyTensor's, so PyTensor's own was used, "
+                "one particle at a time. The result is sound, but the run was slower. Please report this fault."
+            )
+
+    def shape(self, position: int) -> tuple[int, ...]:
+        """Return the shape of one of the tensors."""
+        return shape_of(self._lowered[position])
+
+    def problem(
+        self, position: int, index: Index | None = None, event_of: Callable[[Variable], Variable] = lambda x: x
+    ) -> CompiledProblem:
+        """Return the problem of a scalar event: one of the tensors or an element of it, or ``event_of`` that."""
+        failure, blocks, reported = self._lowered[position], self._lowering.blocks, self.question.reported
+        weights = [] if self._log_weight is None else [self._log_weight]
+        inputs = {x.name: value for x, value in zip(self._free, self._values[len(reported) :], strict=True)}
+        with without_compiler():
+            if index is not None:
+                informed = set(ancestors(weights))
+                failure, singles = element(failure, index, [x for x in blocks if x.normals not in informed])
+                blocks = blocks + singles
+            failure, notes = _boolean(event_of(failure))
+            read = {x for x in ancestors([failure]) if x.owner is None}
+            graphs = Graphs(
+                event=failure,
+                margin=Margins()(failure),
+                log_weight=self._log_weight,
+                variables={x.name: value for x, value in zip(reported, self._values, strict=False)},
+                free=[x.name for x in reported if x in self.question.model.free_RVs],
+                inputs={
+                    name: x
+                    for name, x in inputs.items()
+                    if index is None or all(y in read for y in explicit_graph_inputs([x]))
+                },
+            )
+            graphs.kept = costly_values(graphs.margin)
+            unsmoothed = add_score(graphs, notes) if self.smooth else [graphs.margin]
+        if not Columns(blocks, [failure]).dim:
+            raise NotRandom(
+                "The event depends on no random variable, so its probability is 0 or 1. Build it from the model's "
+                "free variables. An observed variable stands for its data; for a new value, use pmr.predictive."
+            )
+        columns = Columns(blocks, [failure, *weights])
+        idle = Columns(
+            [x for x in blocks if x.normals not in columns.slices],
+            [*graphs.variables.values(), *graphs.inputs.values()],
         )
-        graphs.kept = costly_values(graphs.margin)
-        unsmoothed = [graphs.margin]
-        if smooth:
-            unsmoothed = add_score(graphs, notes)
-    if not Columns(lowering.blocks, [failure]).dim:
-        raise ValueError(
-            "The event depends on no random variable, so its probability is 0 or 1. Build it from the model's "
-            "free variables. An observed variable stands for its data; add an unobserved one for a future value."
-        )
-    columns = Columns(lowering.blocks, [failure] + ([] if graphs.log_weight is None else [graphs.log_weight]))
-    others = [block for block in lowering.blocks if block.normals not in columns.slices]
-    everything = [graphs.margin, *values, *([] if graphs.log_weight is None else [graphs.log_weight])]
-    if fresh := _disagreeing(lowering, everything) - DISTRUSTED:
-        DISTRUSTED.update(fresh)
-        _recent.clear()
-        return _compile(question, smooth)  # Constants may have been folded by the same rules.
-    if slow := sorted(DISTRUSTED.intersection(map(op_name, operations(everything)))):
-        notes.append(
-            f"The batched evaluation of {', '.join(slow)} disagreed with PyTensor's, so PyTensor's own was used, one "
-            "particle at a time. The result is sound, but the run was slower. Please report this fault."
-        )
-    problem = CompiledProblem(graphs, columns, Columns(others, values), question.compile_kwargs)
-    problem.notes, problem.jumps = notes, _jumps(unsmoothed, lowering)
-    if start is not None and len(problem.informed):
-        problem.posterior_draws = start.posterior_draws(lowering, columns, problem.informed)
-    return problem
+        self._likelihood = self._likelihood or Likelihood(Columns(blocks, weights), self._log_weight)
+        problem = CompiledProblem(graphs, columns, idle, self.question.compile_kwargs, self._likelihood)
+        problem.notes = notes + self._notes + misreadings(self.question.model, self.events[position])
+        problem.jumps = _jumps(unsmoothed, blocks)
+        if self._start is not None and len(problem.informed):
+            self._draws = self._draws or self._start.posterior_draws(self._informed, columns, problem.informed)
+            problem.posterior_draws = self._draws
+            problem.notes += self._start.findings(self.events[position])
+        return problem
+
+
+class NotRandom(ValueError):
+    """An event is decided by the model's constants."""
 
 
 def _disagreeing(lowering: ModelLowering, outputs: list[Variable]) -> set[str]:
@@ -151,9 +215,9 @@ def _boolean(event: Variable) -> tuple[Variable, list[str]]:
     return event if event.type.dtype == "bool" else event <= 0, notes
 
 
-def _jumps(unsmoothed: list[Variable], lowering: ModelLowering) -> dict[str, float]:
+def _jumps(unsmoothed: list[Variable], blocks: list[Block]) -> dict[str, float]:
     """Return, for each discrete variable with a table, the least chance of going one state further out."""
-    owners = {block.normals: block.owner for block in lowering.blocks}
+    owners = {block.normals: block.owner for block in blocks}
     jumps: dict[str, float] = {}
     for x in ancestors(unsmoothed):
         if kind(x) == "Transport" and x.owner.op.law.is_table and x.owner.inputs[0] in owners:

@@ -65,6 +65,13 @@ def add_score(graphs: Graphs, notes: list[str]) -> list[Variable]:
     return unsmoothed
 
 
+def unscaled_score(event: Variable) -> Variable:
+    """Return the score of an event with every branch's gap left in its own units."""
+    scores = Scores()
+    score = scores(event)
+    return substitute([score], {x.score: x.gap for branch in scores.branches for x in (branch, *branch.moved)})[0]
+
+
 def _decided(x: Variable) -> Variable:
     """Return the operand that a ``where``, an "and" or an "or" comes to, if a constant settles that."""
     name, operands = kind(x), x.owner.inputs if x.owner else []

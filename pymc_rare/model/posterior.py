@@ -1,62 +1,75 @@
-"""Read a user's ``pm.sample`` run, to start from it."""
+"""A user's ``pm.sample`` run, checked against the model, so that sampling can start from it.
+
+As in ``pm.sample_posterior_predictive``, the posterior is that of the data which the fit was made with, and all else
+reads the data as they are now.
+"""
+
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.backends.arviz import find_observations
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, normal_between
 from pymc_rare.model.distributions.transport import latent
-from pymc_rare.model.graph.basic import kind
+from pymc_rare.model.fit import Fit, is_shared, same_values
+from pymc_rare.model.graph.basic import is_opaque, kind, operations, typical
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.variables import ModelLowering, Scale, changes_law, free_ancestors, is_discrete
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.problem.base import PosteriorDraws
 
-FEWEST_DRAWS = 50
+#: The number of draws at which what the fit recorded is computed again.
+CHECKED_DRAWS = 200
 
 
-def _foreign(reason: str) -> ValueError:
-    return ValueError(
-        f"posterior= comes from another model: {reason}. Pass the result of pm.sample on this model and "
-        "these data, or leave posterior= out."
-    )
+def _spread(x: Array) -> float:
+    return float(np.median(np.abs(x - np.median(x))))
 
 
 class Posterior:
-    """The draws of the variables that data inform, checked against the model."""
+    """The draws of the variables that data inform."""
 
     def __init__(self, model: pm.Model, result: compat.Result) -> None:
-        if not compat.has_group(result, "posterior"):
-            raise TypeError("posterior= takes the result of pm.sample, which has a posterior group.")
-        if compat.has_group(result, "reliability"):
-            raise _foreign("it is a result of sample_rare, whose draws are given failure")
-        self.model = model
-        group = compat.group(result, "posterior")
-        self.draws: dict[Variable, Array] = {}
-        for rv in model.free_RVs:
-            if rv.name in group:
-                values = group[rv.name].transpose("chain", "draw", ...).values
-                self.draws[rv] = values.reshape(-1, *values.shape[2:])
-        self.size = group.sizes["chain"] * group.sizes["draw"]
-        if self.size < FEWEST_DRAWS:
-            raise ValueError(f"posterior= has {self.size} draws. Sample at least {FEWEST_DRAWS}, better thousands.")
+        self.model, self.fit = model, Fit(result)
+        self.size, self.draws = (
+            self.fit.size,
+            {x: self.fit.draws[x.name] for x in model.free_RVs if x.name in self.fit.draws},
+        )
         confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
-        self.informed = free_ancestors(model, [*model.observed_RVs, *model.potentials, *confined])
+        self.evidence = [*confined, *model.observed_RVs, *model.potentials]
+        self.informed = free_ancestors(model, self.evidence)
         if missing := [rv.name for rv in self.informed if rv not in self.draws]:
-            raise _foreign(f"it has no draws of {', '.join(missing)}")
-        self._check_data(result)
-        self._lowering = lowering = ModelLowering(model)
+            raise self.fit.foreign(f"it has no draws of {', '.join(missing)}")
+        carried, now = self.fit.data(model), ModelLowering(model)
+        #: The data that have changed since the fit, with their values then.
+        self.fitted = {x: then for x, then in carried.items() if not _is_still(then, typical(now(x)))}
+        #: The changeable data of the likelihood that the fit says nothing of.
+        self.unknown = [x for x in self._read(self.evidence, carried) if is_shared(x) and x not in carried]
+        self._lowering = lowering = ModelLowering(model, fitted=self.fitted)
         self._inputs = [pt.tensor(dtype=rv.dtype, shape=values.shape[1:]) for rv, values in self.draws.items()]
         lowering.memo.update(zip(self.draws, self._inputs, strict=True))
+        self._rows = slice(None, None, max(1, self.size // CHECKED_DRAWS))
+        self._check_observations(carried)
         self.values = {rv: self._unconstrained(rv) for rv in self.informed}
-        self._check_density(result)
+        self._check_deterministics()
+        self.is_verified = self._has_this_density()
+
+    def _read(self, outputs: list[Variable], known: dict[Variable, Array]) -> list[Variable]:
+        """Return all that the densities of these variables read, but not through ``known`` values."""
+        observations = [self.model.rvs_to_values[rv] for rv in self.model.observed_RVs]
+        return list(ancestors([*outputs, *observations], blockers=list(known)))
 
     def _at_draws(self, output: Variable, rows: slice = slice(None)) -> Array:
         values = [draws[rows] for draws in self.draws.values()]
-        return Program(self._inputs, [output])(values, len(values[0]))[0]
+        count, rng = len(range(self.size)[rows]), np.random.default_rng(0)
+        normals = [block.normals for block in self._lowering.blocks]
+        values += [rng.standard_normal((count, *x.type.shape)) for x in normals]
+        return Program(self._inputs + normals, [output])(values, count)[0]
 
     def _forward(self, rv: Variable) -> Variable:
         transform = self.model.rvs_to_transforms[rv]
@@ -64,37 +77,97 @@ class Posterior:
 
     def _unconstrained(self, rv: Variable) -> Array:
         if self.draws[rv].shape[1:] != self._lowering.shape_of_draw(rv):
-            raise _foreign(f"its '{rv.name}' has shape {self.draws[rv].shape[1:]}")
+            raise self.fit.foreign(f"its '{rv.name}' has shape {self.draws[rv].shape[1:]}")
         values = self._at_draws(self._forward(rv))
         if not np.isfinite(values).all():
-            raise _foreign(f"some draws of '{rv.name}' lie outside its support")
+            raise self.fit.foreign(f"some draws of '{rv.name}' lie outside its support")
         return values
 
-    def _check_data(self, result: compat.Result) -> None:
-        if not compat.has_group(result, "observed_data"):
-            return
-        theirs, ours = compat.group(result, "observed_data"), find_observations(self.model)
-        for name in {*theirs.data_vars, *ours}:
-            same = name in ours and name in theirs and theirs[name].size == np.size(ours[name])
-            if not (same and np.allclose(theirs[name].values.ravel(), np.ravel(ours[name]), 1e-9, 0, True)):
-                raise _foreign(f"the observed data '{name}' differ")
+    def _check_observations(self, carried: dict[Variable, Array]) -> None:
+        theirs, ours = self.fit.observed, find_observations(self.model)
+        changeable = {rv.name for rv in self.model.observed_RVs if self.model.rvs_to_values[rv] in carried}
+        for name in {*theirs, *ours} - changeable if theirs else ():
+            if not (name in ours and name in theirs and same_values(theirs[name], ours[name])):
+                raise self.fit.foreign(f"the observed data '{name}' differ")
 
-    def _check_density(self, result: compat.Result) -> None:
-        """Compare the model's density with the one the sampler recorded, if one NUTS step moved everything."""
-        stats = compat.group(result, "sample_stats") if compat.has_group(result, "sample_stats") else {}
-        if "lp" not in stats or stats["lp"].ndim != 2 or stats["lp"].size != self.size:
-            return
+    def _check_deterministics(self) -> None:
+        """Compare the deterministics that the fit recorded, where they read data that it does not carry."""
+        for x in self.model.deterministics if self.unknown else ():
+            is_cheap = not any(map(is_opaque, operations([x]))) and set(free_ancestors(self.model, [x])) <= {
+                *self.draws
+            }
+            if x.name in self.fit.draws and is_cheap and set(self.unknown).intersection(ancestors([x])):
+                theirs, ours = self.fit.draws[x.name][self._rows], self._at_draws(self._lowering(x), self._rows)
+                if theirs.shape != ours.shape or not np.allclose(theirs, ours, 1e-4, 1e-4 * np.std(theirs), True):
+                    raise self.fit.foreign(f"its '{x.name}' is not what this model computes from the same draws")
+
+    def _density(self, rv: Variable) -> Variable:
+        value = self.model.rvs_to_values[rv]
+        self._lowering.memo[value] = self._forward(rv)
+        return self._lowering.density(rv, value, self.model.rvs_to_transforms[rv]).sum()
+
+    def _has_this_density(self) -> bool:
+        """Compare the model's density with the one that the sampler recorded, and tell whether that was possible.
+
+        A variable without draws was either added after fitting, and has no part in that density, or left out by
+        ``var_names``. The recorded density then exceeds ours by the density of draws that we can only imitate.
+        """
+        stats = self.fit.stats
+        recorded = stats.get("lp", stats.get("logp", np.zeros(0)))  # nutpie uses the second name.
         several_steps = any(name in stats for name in ("accepted", "accept", "nstep_in", "p_jump"))
-        model, lowering = self.model, self._lowering
-        if several_steps or len(self.draws) < len(model.free_RVs) or any(map(is_discrete, model.free_RVs)):
-            return
-        for rv in model.free_RVs:
-            lowering.memo[model.rvs_to_values[rv]] = self._forward(rv)
-            lowering.terms.append(lowering.density(rv, model.rvs_to_values[rv], model.rvs_to_transforms[rv]))
-        rows = slice(None, None, max(1, self.size // 200))
-        difference = self._at_draws(lowering.log_weight(), rows) - stats["lp"].values.ravel()[rows]
-        if not np.median(np.abs(difference - np.median(difference))) < 1e-3:
-            raise _foreign("the log density that it recorded is not this model's")
+        if recorded.shape != (self.size,) or several_steps or any(map(is_discrete, self.draws)):
+            return False
+        if not set(free_ancestors(self.model, list(self.draws))) <= set(self.draws):
+            return False
+        self._lowering.terms += map(self._density, self.draws)
+        ours, recorded = self._at_draws(self._lowering.log_weight(), self._rows), recorded[self._rows]
+        differences = recorded - ours, -recorded - ours  # NumPyro records the negative.
+        if min(map(_spread, differences)) < 1e-3:
+            return True
+        rest = np.zeros(len(ours))
+        with suppress(NotImplementedError):
+            for rv in (rv for rv in self.model.free_RVs if rv not in self.draws):
+                rest = rest + self._at_draws(self._density(rv), self._rows)
+                width = _spread(rest)
+                if any(
+                    abs(np.median(x) - np.median(rest)) < width and width / 2 < _spread(x) < 2 * width
+                    for x in differences
+                ):
+                    return False
+        raise self.fit.foreign("the log density that it recorded is not this model's")
+
+    def _outdated(self) -> list[Variable]:
+        """Return the informed variables whose distribution reads data that have changed."""
+        changed = {*self.fitted, *self.fit.relabelled(self.model)}
+        return [rv for rv in self.informed if changed.intersection(ancestors([rv]))] if changed else []
+
+    def kept(self) -> list[Variable]:
+        """Return the informed variables that keep their draws. The rest are drawn afresh, given their parents.
+
+        PyMC 5 redraws the outdated ones. PyMC 6 keeps them, which can work only if their shape is the same.
+        """
+        now, redrawn = ModelLowering(self.model), self._outdated()
+        if compat.PYMC6:
+            reshaped = {rv for rv in redrawn if now.shape_of_draw(rv) != self.draws[rv].shape[1:]}
+            redrawn = [rv for rv in redrawn if reshaped.intersection(ancestors([rv]))]
+        return [rv for rv in self.informed if rv not in redrawn]
+
+    def findings(self, event: Variable) -> list[str]:
+        """Return doubts about what an event means under this fit."""
+        kept, notes = self.kept(), []
+        read = set(ancestors([event], blockers=[*kept, *self.model.observed_RVs]))
+        for rv in (rv for rv in self._outdated() if rv in read):
+            notes.append(
+                f"The distribution of '{rv.name}' reads data that have changed since the fit. It "
+                f"{'keeps its posterior draws' if rv in kept else 'was drawn afresh, given its parents'}. If it should "
+                "be a new value, say so with a new variable or pmr.predictive(..., data=); if not, restore those data."
+            )
+        if not self.is_verified and (names := [x.name for x in self.unknown if x in read and x.ndim]):
+            notes.append(
+                f"posterior= does not say what '{names[0]}' held when it was fitted, so the likelihood uses it as it "
+                "is now. If pm.set_data has changed it, the estimate is wrong. Pass the whole result of pm.sample."
+            )
+        return notes
 
     def scales(self) -> dict[Variable, Scale]:
         """Return the centre and width of each continuous informed variable, unconstrained."""
@@ -103,29 +176,43 @@ class Posterior:
             raise ValueError(f"In posterior=, {', '.join(stuck)} never moves. Run pm.sample until it converges.")
         return scales
 
-    def posterior_draws(self, lowering: ModelLowering, columns: Columns, informed: Array) -> PosteriorDraws:
-        """Place the draws in the problem's columns. A discrete draw fixes only a range of its column."""
-        u = np.zeros((self.size, columns.dim))
+    def posterior_draws(self, lowered: dict[Variable, Variable], columns: Columns, informed: Array) -> PosteriorDraws:
+        """Place the draws in the informed columns, given the variables as the likelihood reads them.
+
+        A discrete draw fixes only a range of its column, and the column of a new variable is left free.
+        """
+        u, scales, placed = np.zeros((self.size, columns.dim)), self.scales(), np.zeros(columns.dim, bool)
         lower, upper = np.full(u.shape, -np.inf), np.full(u.shape, np.inf)
         for rv, values in self.values.items():
-            where, variable = columns.of(rv.name), lowering(rv)
+            where, variable = np.intersect1d(columns.of(rv.name), informed), lowered[rv]
             if not len(where):
                 continue
-            if rv in lowering.scales:
-                centre, width = lowering.scales[rv]
-                ends = [(values - centre) / width] * 2
+            if rv in scales:
+                centre, width = scales[rv]
+                u[:, where] = lower[:, where] = upper[:, where] = ((values - centre) / width).reshape(self.size, -1)
             elif kind(variable) == "Transport" and variable.owner.inputs[0].owner is None:
                 x = pt.tensor(dtype="float64", shape=values.shape[1:])
                 law, parameters = variable.owner.op.law, variable.owner.inputs[1:]
                 program = Program([x, *columns.inputs], [latent(law, k, parameters, x.ndim) for k in (x - 1, x)])
                 ends = program([values.astype(float), *columns.split(u)], self.size)
                 if not (ends[0] < ends[1]).all():
-                    raise _foreign(f"some draws of '{rv.name}' lie outside its support")
+                    raise self.fit.foreign(f"some draws of '{rv.name}' lie outside its support")
+                lower[:, where], upper[:, where] = (end.reshape(self.size, -1) for end in ends)
+                u[:, where] = normal_between(u[:, where], lower[:, where], upper[:, where])
             else:
                 raise NotImplementedError(
                     f"posterior= cannot start '{rv.name}', a discrete variable made of several draws. "
                     "Leave posterior= out."
                 )
-            lower[:, where], upper[:, where] = (end.reshape(self.size, -1) for end in ends)
-            u[:, where] = normal_between(u[:, where], lower[:, where], upper[:, where])
-        return PosteriorDraws(lower[:, informed], upper[:, informed])
+            placed[where] = True
+        return PosteriorDraws(
+            lower[:, informed],
+            upper[:, informed],
+            unplaced=np.flatnonzero(~placed[informed]),
+            is_sound=self.is_verified and not self.fit.stats.get("diverging", np.zeros(0)).any(),
+            may_have_other_data=bool(self.unknown) and not self.is_verified,
+        )
+
+
+def _is_still(then: Array, now: Array) -> bool:
+    return then.shape == now.shape and same_values(then, now)

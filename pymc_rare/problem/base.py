@@ -7,7 +7,10 @@ a column per normal. The margin g(u) decides failure, the log weight log w(u) ho
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.problem.marginals import CategoricalMarginals
@@ -50,6 +53,15 @@ class PosteriorDraws:
 
     lower: Array
     upper: Array
+    #: Which informed columns have no draws, since their variable has only a density and was added after fitting.
+    unplaced: Array = field(default_factory=lambda: np.zeros(0, int))
+    is_sound: bool = False  #: Whether the sampler recorded this model's density, and no divergence.
+    may_have_other_data: bool = False  #: Whether nothing shows that the data are still those of the fit.
+
+
+def _compact(columns: Array) -> Array | slice:
+    """Return rising columns as a slice if they have no gap, which is several times faster to fill."""
+    return slice(columns[0], columns[-1] + 1) if len(columns) and np.ptp(columns) < len(columns) else columns
 
 
 class Problem(ABC):
@@ -61,12 +73,24 @@ class Problem(ABC):
     marginals: CategoricalMarginals
     variables: list[Array]  #: The columns of each of the model's draws, in its shape.
     work: int = 1  #: Roughly the numbers that one call computes.
+    weight_work: int = 0  #: The part of them that the log weight computes.
     branches: Branches | None = None
     posterior_draws: PosteriorDraws | None = None
     smoothed: bool = False  #: Whether the score differs from the margin.
     opaque: bool = False  #: Whether a black box or a solver hides part of the limit state.
     costly: bool = False  #: Whether a call may be slow, so that stages should be short.
     most_calls: int = 1  #: The most calls that one particle can cost.
+
+    @cached_property
+    def noise(self) -> Array:
+        """The columns that data do not inform."""
+        return np.setdiff1d(np.arange(self.dim), self.informed)
+
+    def joined(self, x: Array, noise: Array) -> Array:
+        """Return whole particles, given their informed columns and their noise."""
+        u = np.empty((len(x), self.dim))
+        u[:, _compact(self.informed)], u[:, self.noise] = x, noise
+        return u
 
     @abstractmethod
     def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
@@ -83,6 +107,32 @@ class Problem(ABC):
     @abstractmethod
     def log_weight(self, u: Array, cache: dict[bytes, Array]) -> Array:
         """Return log w(u): the log of the posterior density over the standard normal density, up to a constant."""
+
+    def informed_weight(self, x: Array, cache: dict[bytes, Array]) -> Array:
+        """Return the log weight, given only the informed columns."""
+        raise NotImplementedError
+
+    @property
+    def has_smooth_weight(self) -> bool:
+        """Whether ``weight_gradient`` can be called."""
+        return False
+
+    def weight_gradient(self, x: Array) -> tuple[Array, Array]:
+        """Return the log weight with its gradient, given only the informed columns."""
+        raise NotImplementedError
+
+    def branch_scores(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
+        """Return the gap of every branch of the union or, if there is one, its unscaled score; and the calls."""
+        raise NotImplementedError
+
+    @property
+    def has_smooth_scores(self) -> bool:
+        """Whether ``branch_score_gradient`` can be called."""
+        return False
+
+    def branch_score_gradient(self, u: Array, branch: Array) -> tuple[Array, Array]:
+        """Return each particle's given column of ``branch_scores``, with its gradient."""
+        raise NotImplementedError
 
     def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         """Return the gap of every branch, a column each, and the calls that it took."""

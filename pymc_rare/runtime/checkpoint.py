@@ -121,7 +121,7 @@ class Checkpoint:
         # No digest sees into a simulator, so two particles that it has answered are put to it again.
         probes = [(c.stratum, c.ledger.probe) for c in (*study.at_work.chains, study.at_work.pilot) if c.ledger.probe]
         for stratum, (u, margin) in probes[:1]:
-            if not _close(problem.given(stratum).evaluate_margin(u, {}).margin, margin):
+            if not _close(study.view(problem).given(stratum).evaluate_margin(u, {}).margin, margin):
                 raise _refusal(self.path, "was made with another model: the limit state now gives other values")
         if not _close(self.header.get("log_weight", []), header.get("log_weight", [])):
             raise _refusal(self.path, "was made with another model: the likelihood now gives other values")

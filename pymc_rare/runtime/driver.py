@@ -61,14 +61,15 @@ def drive(study: Study, problem: CompiledProblem, runtime: Runtime, checkpoint: 
             while (busy := [c for c in (study.at_work.pilot, *study.at_work.chains) if c.busy]) or study.plan(problem):
                 # Rows use every worker and chains only one each, so rows come first.
                 long = time.perf_counter() - busy_since >= 2 * workers.startup
-                if parallel and len(busy) > 1 and long and not distributor.dominates:
+                view = study.view(problem)  # Workers hold only the problem itself.
+                if parallel and view is problem and len(busy) > 1 and long and not distributor.dominates:
                     tasks = [(chain, 0.0 if checkpoint else REPORT_EVERY) for chain in busy]
                     for chain, advanced in zip(busy, workers.run(_advance, tasks), strict=True):
                         vars(chain).update(vars(advanced))
                     after_stage()
                     continue
                 for chain in busy:
-                    chain.advance(problem)
+                    chain.advance(view)
                     after_stage()
             after_stage()
         except KeyboardInterrupt:

@@ -13,11 +13,12 @@ from typing import Self
 import numpy as np
 from scipy import optimize
 
-from pymc_rare.arrays import Array, effective_size, normal_between, normalised, resample
+from pymc_rare.arrays import Array, effective_size, normalised, resample
 from pymc_rare.engine.task import Task
 from pymc_rare.kernels.base import limiting_gaussian_proposal
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.problem.whitening import Whitening
+from pymc_rare.smc.given_draws import check_stationary, starting_points
 from pymc_rare.tags import saved
 
 #: The share of the effective sample size that a stage keeps.
@@ -25,6 +26,19 @@ KEPT_SIZE = 0.6
 FEWEST_PARTICLES, MOST_STAGES = 500, 1000
 #: The user's draws are autocorrelated, so consecutive ones share a root. There are at most this many roots.
 POSTERIOR_ROOTS = 400
+
+IMPOSSIBLE = (
+    "None of {} draws from the prior is possible under the data, potentials and transforms. Check them, or run "
+    "pm.sample and pass the result as posterior=."
+)
+NOT_REACHED = (
+    f"Tempering has not reached the posterior in {MOST_STAGES} stages; it may be improper. Run pm.sample, and pass the "
+    "result as posterior=."
+)
+MIXES_POORLY = (
+    "The particles mix poorly in the posterior, which may have several modes or a difficult shape, so its tails may be "
+    "missed. Reparametrise the model, raise draws, or compare with a run from posterior=."
+)
 
 
 @saved("tempering")
@@ -53,10 +67,7 @@ class Tempering(Task):
             u, root, power = self._first_particles(context, size)
             likelihood = problem.log_weight(u, context.ledger.cache)
             if not np.isfinite(likelihood).any():
-                raise ValueError(
-                    f"None of {size} draws from the prior is possible under the data, potentials and transforms. "
-                    "Check them, or run pm.sample and pass the result as posterior=."
-                )
+                raise ValueError(IMPOSSIBLE.format(size))
         else:
             u, root, power, likelihood = (
                 Target(context, self.whitening).unwhiten(self.v),
@@ -68,10 +79,7 @@ class Tempering(Task):
         weight = normalised(np.where(np.isfinite(likelihood), increment * np.nan_to_num(likelihood), -np.inf))
         power = 1.0 if increment == 1 - power else power + increment
         if self.stages >= MOST_STAGES:
-            raise ValueError(
-                f"Tempering has not reached the posterior in {MOST_STAGES} stages; it may be improper. "
-                "Run pm.sample, and pass the result as posterior=."
-            )
+            raise ValueError(NOT_REACHED)
         whitening = self._fit(context, u, weight)
         rows = resample(weight, size, rng)
         state = replace(
@@ -83,7 +91,9 @@ class Tempering(Task):
         assert state.v is not None
         moved = whitening.unwhiten(state.v)
         if problem.posterior_draws is not None:
-            _check_stationary(u[:, problem.informed], moved[:, problem.informed])
+            check_stationary(
+                problem.posterior_draws, u[rows][:, problem.informed], moved[:, problem.informed], root[rows]
+            )
         idle = np.setdiff1d(np.arange(problem.dim), problem.informed)
         moved[:, idle] = rng.standard_normal((size, len(idle)))
         context.ledger.posterior = moved[:: max(1, size // 1000), problem.informed]
@@ -98,8 +108,7 @@ class Tempering(Task):
             return u, np.arange(size), 0.0
         count = len(problem.posterior_draws.lower)
         rows = resample(np.ones(count), size, rng)
-        lower, upper = problem.posterior_draws.lower[rows], problem.posterior_draws.upper[rows]
-        u[:, problem.informed] = normal_between(u[:, problem.informed], lower, upper)
+        u[:, problem.informed] = starting_points(context, rows, u[:, problem.informed])
         return u, rows * min(POSTERIOR_ROOTS, count) // count, 1.0
 
     def _fit(self, context: Context, u: Array, weight: Array) -> Whitening:
@@ -141,12 +150,8 @@ class Tempering(Task):
             correlation = (first * now).sum(axis=0) / np.maximum(np.sqrt((first**2).sum(0) * (now**2).sum(0)), 1e-300)
             if correlation.max() < enough:
                 break
-        note = (
-            "The particles mix poorly in the posterior, which may have several modes or a difficult shape, so its "
-            "tails may be missed. Reparametrise the model, raise draws, or compare with a run from posterior=."
-        )
         stuck = self.done and correlation.max() > 0.6
-        return replace(self, v=v, likelihood=likelihood, spread=spread, notes=(note,) if stuck else ())
+        return replace(self, v=v, likelihood=likelihood, spread=spread, notes=(MIXES_POORLY,) if stuck else ())
 
 
 def _increment(likelihood: Array, most: float) -> float:
@@ -160,16 +165,3 @@ def _increment(likelihood: Array, most: float) -> float:
     if most == 0 or surplus(np.log(most)) >= 0:
         return most
     return float(np.exp(optimize.brentq(surplus, -700, np.log(most), xtol=1e-3)))
-
-
-def _check_stationary(before: Array, after: Array) -> None:
-    """Raise an error if MCMC on this model's posterior shifted or rescaled the user's draws."""
-    (low, middle, high), (new_low, new_middle, new_high) = (
-        np.quantile(x, [0.16, 0.5, 0.84], 0) for x in (before, after)
-    )
-    width, new_width = high - low, new_high - new_low
-    if (np.abs(new_middle - middle) > 0.4 * width).any() or (np.abs(np.log(new_width / width)) > 0.6).any():
-        raise ValueError(
-            "The draws in posterior= do not follow this model's posterior: they come from another model or other "
-            "data, or have not converged. Run pm.sample on this model again, or leave posterior= out."
-        )

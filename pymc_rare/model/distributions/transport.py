@@ -1,27 +1,26 @@
 """The Op that maps a standard normal to a random variable's value, and the inverse of that map."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.distributions.interpolation import QuantileTable, tabulated
 from pymc_rare.model.distributions.law import Law
 from pymc_rare.model.graph.basic import folded, is_constant
-from pymc_rare.model.graph.ops import Batched
+from pymc_rare.model.graph.ops import Elementwise
 
 
-class Transport(Batched):
+class Transport(Elementwise):
     """The value of a random variable, from its standard normal and its parameters."""
 
     def __init__(
         self, law: Law, shape: Sequence[int | None], dtype: str, label: str, table: QuantileTable | None = None
     ) -> None:
-        super().__init__(law.quantile, shape, dtype)
+        super().__init__(law.quantile, shape, dtype, law.vectors)
         self.law, self.label, self.table = law, label, table
 
     def batch(self, *values: Array) -> Array:
@@ -39,32 +38,9 @@ class Transport(Batched):
         return np.where(valid, super().batch(u, *parameters), np.nan)
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        if self.law.discrete or isinstance(cotangents[0].type, DisconnectedType):
+        if self.law.discrete:
             return [pt.zeros_like(x, dtype="float64") for x in inputs]
-        gradients = []
-        for i, x in enumerate(inputs):
-            if i >= len(inputs) - self.law.vectors:
-                gradients.append(grad_not_implemented(self, i, x))
-                continue
-            full = cotangents[0] * Batched(_Slope(self.law.quantile, i), self.shape)(*inputs)
-            gradients.append(full.sum(axis=[a for a in range(x.ndim) if x.type.shape[a] == 1], keepdims=True))
-        return gradients
-
-
-class _Slope:
-    """The derivative of a quantile function in one argument, by a central difference."""
-
-    def __init__(self, quantile: Callable[..., Array], position: int) -> None:
-        self.quantile, self.position = quantile, position
-
-    def __call__(self, *values: Array) -> Array:
-        arguments, x = [v.astype(float) for v in values], values[self.position]
-        h = 1e-5 * (np.where(x == 0, 1.0, np.abs(x)) if self.position else 1.0)
-        ends = []
-        for sign in (1, -1):
-            arguments[self.position] = x + sign * h
-            ends.append(self.quantile(*arguments))
-        return np.where(np.isfinite(x), (ends[0] - ends[1]) / (2 * h), 0.0)
+        return super().pullback(inputs, outputs, cotangents)
 
 
 def aligned(parameters: Sequence[Variable], ndim: int, vectors: int) -> list[Variable]:
@@ -87,4 +63,4 @@ def latent(law: Law, x: Variable, parameters: Sequence[Variable], ndim: int) -> 
     inputs = [pt.cast(v, "float64") for v in aligned([x, *parameters], ndim, law.vectors)]
     columns = zip(*(v.type.shape[:ndim] for v in inputs), strict=True)
     shape = [None if None in lengths else max(lengths) for lengths in columns]
-    return Batched(law.latent, shape)(*inputs)
+    return Elementwise(law.latent, shape, vectors=law.vectors)(*inputs)

@@ -26,7 +26,7 @@ from pymc_rare.arrays import TINY, Array
 from pymc_rare.model.distributions.transport import latent
 from pymc_rare.model.events.margins import move, moved
 from pymc_rare.model.graph.basic import is_constant, kind, shape_of, size, substitute
-from pymc_rare.model.graph.ops import Batched
+from pymc_rare.model.graph.ops import Batched, Elementwise
 from pymc_rare.model.numeric.library import op_name
 from pymc_rare.model.numeric.program import Program
 
@@ -55,7 +55,7 @@ def _latent_score(below: bool, u: Array, step: Array) -> Array:
 
 def side_score(u: Variable, step: Variable, below: bool) -> Variable:
     """Return the score of the event that a latent normal is at most a step, or above it."""
-    return Batched(partial(_latent_score, below), u.type.shape)(u, pt.atleast_Nd(step, n=u.ndim))
+    return Elementwise(partial(_latent_score, below), u.type.shape)(u, pt.atleast_Nd(step, n=u.ndim))
 
 
 def _within(state: int, u: Array, steps: Array) -> Array:

@@ -1,11 +1,12 @@
 """PyTensor Ops around NumPy functions that work on a whole population."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_rare.arrays import Array
@@ -39,6 +40,42 @@ class Batched(DifferentiableOp):
 @rule("Batched")
 def _batched(node: Apply) -> Function:
     return node.op.batch
+
+
+class Elementwise(Batched):
+    """A ``Batched`` function that broadcasts its arguments, and is differentiated by central differences.
+
+    The last ``vectors`` arguments have a trailing axis of their own, and no derivative.
+    """
+
+    def __init__(
+        self, function: Function, shape: Sequence[int | None], dtype: str = "float64", vectors: int = 0
+    ) -> None:
+        super().__init__(function, shape, dtype)
+        self.vectors = vectors
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        if isinstance(cotangents[0].type, DisconnectedType):
+            return [pt.zeros_like(x, dtype="float64") for x in inputs]
+        gradients = []
+        for i, x in enumerate(inputs):
+            if i >= len(inputs) - self.vectors:
+                gradients.append(grad_not_implemented(self, i, x))
+                continue
+            full = cotangents[0] * Batched(partial(_slope, self.function, i), self.shape)(*inputs)
+            gradients.append(full.sum(axis=[a for a in range(x.ndim) if x.type.shape[a] == 1], keepdims=True))
+        return gradients
+
+
+def _slope(function: Function, position: int, *values: Array) -> Array:
+    """Return the derivative in one argument. The first is on the scale of a standard normal, the rest on their own."""
+    arguments, x = [v.astype(float) for v in values], values[position]
+    h = 1e-5 * (np.where(x == 0, 1.0, np.abs(x)) if position else 1.0)
+    ends = []
+    for sign in (1, -1):
+        arguments[position] = x + sign * h
+        ends.append(function(*arguments))
+    return np.where(np.isfinite(x), (ends[0] - ends[1]) / (2 * h), 0.0)
 
 
 class Solver(Batched):

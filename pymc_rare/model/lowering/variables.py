@@ -60,6 +60,10 @@ def changes_law(model: pm.Model, rv: Variable) -> bool:
     return type(transform) is not type(default)
 
 
+def _as_constant(value: Array, like: Variable) -> Variable:
+    return constant(value, pt.tensor(dtype=like.type.dtype, shape=()))
+
+
 class ModelLowering(Lowering):
     """A ``Lowering`` that knows a model's variables, data and potentials.
 
@@ -70,6 +74,8 @@ class ModelLowering(Lowering):
         values, standardised, and their density goes into the log weight.
     given
         Values at which to hold some variables.
+    fitted
+        Earlier values of data that have changed. They hold until ``use_present_data`` is called.
     """
 
     def __init__(
@@ -78,6 +84,7 @@ class ModelLowering(Lowering):
         scales: Mapping[Variable, Scale] | None = None,
         given: Mapping[Variable, Array] | None = None,
         inverts: bool = True,
+        fitted: Mapping[Variable, Array] | None = None,
     ) -> None:
         super().__init__(inverts)
         self.model, self.scales = model, scales or {}
@@ -86,9 +93,19 @@ class ModelLowering(Lowering):
         for x, value in (given or {}).items():
             if not np.allclose(self.given[x].data, value):
                 raise ValueError(f"'{x.name}' holds whole numbers, and cannot be set to {value}.")
-        self.memo.update(self.given)
-        for rv in model.observed_RVs:
-            self.memo[rv] = self(model.rvs_to_values[rv])
+        self._evidence: list[Variable] | None = None
+        self._start_from({x: _as_constant(value, x) for x, value in (fitted or {}).items()})
+
+    def _start_from(self, known: Mapping[Variable, Variable]) -> None:
+        self.memo = {**known, **self.given}
+        for rv in self.model.observed_RVs:
+            self.memo[rv] = self(self.model.rvs_to_values[rv])
+
+    def use_present_data(self, kept: Sequence[Variable]) -> None:
+        """Settle the likelihood, and translate all that follows anew, but for the ``kept`` variables."""
+        self._settle_evidence()
+        self.scales = {}
+        self._start_from({rv: self.memo[rv] for rv in kept})
 
     def declare(self, outputs: Sequence[Variable]) -> None:
         """Translate the free variables that these expressions need."""
@@ -98,11 +115,16 @@ class ModelLowering(Lowering):
                 self._free(rv)
         self.owner = ""
 
+    def _settle_evidence(self) -> list[Variable]:
+        if self._evidence is None:
+            observed = [rv for rv in self.model.observed_RVs if free_ancestors(self.model, [rv], self.given)]
+            self._evidence = [self.density(rv, self.model.rvs_to_values[rv]) for rv in observed]
+            self._evidence += map(self, self.model.potentials)
+        return self._evidence
+
     def log_weight(self) -> Variable | None:
         """Return the sum of everything that conditions the model, or None if nothing does."""
-        observed = [rv for rv in self.model.observed_RVs if free_ancestors(self.model, [rv], self.given)]
-        terms = self.terms + [self.density(rv, self.model.rvs_to_values[rv]) for rv in observed]
-        terms += map(self, self.model.potentials)
+        terms = self.terms + self._settle_evidence()
         return pt.add(*(term.sum(dtype="float64") for term in terms), 0.0) if terms else None
 
     def density(self, rv: Variable, value: Variable, transform: object = None) -> Variable:
@@ -173,7 +195,7 @@ class ModelLowering(Lowering):
         try:
             start = support_point(rv)
             start = transform.forward(start, *rv.owner.inputs) if transform else start
-            blank = constant(np.zeros(self.shape_of_draw(rv)), pt.tensor(dtype=rv.type.dtype, shape=()))
+            blank = _as_constant(np.zeros(self.shape_of_draw(rv)), rv)
             centre = typical(self.lower([start], self.memo | {rv: blank})[0])
             self._by_density(rv, (np.nan_to_num(centre, posinf=0, neginf=0), np.ones(centre.shape)))
         except NotImplementedError as error:

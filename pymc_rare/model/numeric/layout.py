@@ -208,7 +208,9 @@ def _put(node: Apply) -> Function:
         if overwrite or once:
             flat[where] = y if overwrite else flat[where] + y
         else:
-            np.add.at(flat, where, y)
+            # With one flat index, NumPy takes a path that is several times faster.
+            targets = where[0] * flat.shape[1] + positions % max(flat.shape[1], 1)
+            np.add.at(out.reshape(-1), targets.ravel(), np.broadcast_to(y, targets.shape).ravel())
         return out
 
     return put

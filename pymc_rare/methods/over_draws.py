@@ -1,0 +1,379 @@
+"""A method run over a weighted sample of the posterior, for models with many latent variables or many data.
+
+P(failure) is the posterior mean of P(failure | parameters). The likelihood is needed only to make the sample, and the
+method then sees a model without data (``problem/over_draws.py``). The steps are these, and docs/data.md has the plan.
+
+1. "warm up", "fill", "median scores": get draws of the posterior.
+2. "trial", "failure scores": a short run of the default method shows at which draws failures are.
+3. "tilt": if they are in a tail of the posterior, add windows that go there, and return to 2.
+4. "grow": add draws to the windows that cause most of the sample's error, until that is small enough.
+5. "final": run the user's method. If its failures show more error than was planned, return to 2.
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from pymc_rare.arrays import Array, resample
+from pymc_rare.engine.method import Method, Setup
+from pymc_rare.engine.study import Chain, Study
+from pymc_rare.engine.task import Task
+from pymc_rare.estimates.pooling import joined
+from pymc_rare.estimates.run import NO_ESTIMATE, Run
+from pymc_rare.kernels.draw_holding import DrawHoldingKernel
+from pymc_rare.kernels.portfolio import PortfolioKernel
+from pymc_rare.methods.auto.method import Auto
+from pymc_rare.methods.auto.pilot import planned_calls
+from pymc_rare.methods.auto.study import DEFAULT_COV
+from pymc_rare.posterior_sampling.chains import WindowChains
+from pymc_rare.posterior_sampling.directions import (
+    CANDIDATES,
+    COMPARED,
+    Depths,
+    FailurePlaces,
+    FailureScores,
+    MedianScores,
+)
+from pymc_rare.posterior_sampling.estimate import UNREACHED, Enumeration, SampleEstimate
+from pymc_rare.posterior_sampling.sample import PosteriorSample
+from pymc_rare.posterior_sampling.warm_up import WarmUp
+from pymc_rare.problem.base import Problem
+from pymc_rare.problem.over_draws import OverDraws
+from pymc_rare.tags import saved
+
+#: Up to this many informed columns, and numbers computed by the likelihood, a method samples the posterior by itself.
+FEW_COLUMNS, LITTLE_WORK = 12, 30_000
+#: The fewest draws that chains make of the posterior itself, and of a new window.
+FIRST_DRAWS, WINDOW_DRAWS = 2000, 1024
+#: The share of the target cov that the sample and the noise may each cause. Without a target, the final run is repeated
+#: only if the sample raises its cov by the factor SLACK.
+SAMPLE_SHARE, SLACK = 0.6, 1.3
+#: A window shifts a normal score by at most STEP, and none is added for less than half of that.
+STEP, MOST_WINDOWS = 1.5, 14
+#: The calls of a trial run, and the most as a share of a budget. The sample and all trials may take half of that.
+TRIAL_CALLS, TRIAL_SHARE = 4000, 0.1
+#: With a smaller budget than the first, only the final run is made. With less than the second, moves take no gradient.
+FEWEST_CALLS, GUIDED_CALLS = 2000, 400_000
+#: The most numbers and draws in a sample. Without ``target_cov``, it stops growing once the likelihood has computed
+#: DEFAULT_WORK numbers, or five times that if the cov is still twice the default. Each evaluation has an overhead.
+MOST_NUMBERS, MOST_DRAWS, DEFAULT_WORK = 50_000_000, 1_000_000, 6e9
+OVERHEAD, MOST_FINAL_RUNS = 5000, 3
+
+
+def suits(problem: Problem) -> bool:
+    """Tell whether a problem's posterior is better sampled apart from its noise, and can be."""
+    is_large = len(problem.informed) > FEW_COLUMNS or len(problem.informed) > 0 and problem.weight_work > LITTLE_WORK
+    return is_large and (problem.posterior_draws is not None or problem.has_smooth_weight)
+
+
+@dataclass
+class SharedPosterior:
+    """What the studies of several events of one model pass on to each other."""
+
+    least_draws: int
+    sample: PosteriorSample | None = None
+
+
+def study(method: Method, setup: Setup, shared: SharedPosterior | None) -> Study:
+    """Make the study of a method over draws."""
+    problem, one = setup.problem, np.zeros(1, int)
+    view = OverDraws(problem, np.zeros((1, len(problem.informed))), np.ones(1), one)
+    inner = replace(setup, problem=view, kernel=PortfolioKernel(DrawHoldingKernel()))
+    trial = Auto()._study(replace(inner, request=replace(setup.request, max_calls=TRIAL_CALLS)))
+    least, sample = (shared.least_draws, shared.sample) if shared else (0, None)
+    return setup.study(StudyOverDraws, trial=trial, final=method._study(inner), least_draws=least, shared=sample)
+
+
+@saved("study_over_draws")
+@dataclass(kw_only=True)
+class StudyOverDraws(Study):
+    """Its pilot makes the sample. Runs are copies of ``trial`` and ``final``, whose accounts it takes over."""
+
+    trial: Study
+    final: Study
+    least_draws: int = 0  #: Of the posterior itself, where several events are to share them.
+    shared: PosteriorSample | None = None  #: Those draws.
+    sample: PosteriorSample | None = None
+    step: str = "warm up"  #: The next one; "" at the end.
+    inner: Study | None = None  #: The run that is going on...
+    order: Array | None = None  #: ...and the order of its draws.
+    found: SampleEstimate | None = None  #: From the last run.
+    places: FailurePlaces | None = None
+    sizes: Array | None = None  #: What the windows are being grown to.
+    final_runs: int = 0
+    is_current: bool = False  #: Whether the last run had all the windows.
+    #: The sample's cov² in the last final run that severity did not explain, times the draws of the posterior itself.
+    unexplained: float = 0.0
+    result: tuple[Run, ...] = ()  #: The best final run with the sample's error: pooled, and then by chain.
+    splits: bool = False
+    visited: Array | None = None  #: The discrete columns of which the last run took every state.
+
+    moves_particles = True
+
+    @property
+    def at_work(self) -> Study:
+        return self.inner.at_work if self.inner else self
+
+    def view(self, problem: Problem) -> Problem:
+        if self.inner is None or self.sample is None or self.order is None:
+            return problem
+        if vars(self).get("_view", (None,))[0] is not self.order:
+            vars(self)["_view"] = self.order, OverDraws(problem, self.sample.x, self.sample.weight, self.order)
+        return vars(self)["_view"][1]
+
+    @property
+    def calls(self) -> int:
+        return super().calls + (self.inner.calls if self.inner else 0)
+
+    @property
+    def is_splitting(self) -> bool:
+        return self.splits
+
+    @property
+    def enumerated(self) -> Array:
+        return super().enumerated if self.visited is None else self.visited
+
+    @property
+    def posteriors(self) -> list[Array]:
+        return [self.sample.x[resample(self.sample.weight, 1000, np.random.default_rng(0))]] if self.sample else []
+
+    def plan(self, problem: Problem) -> bool:
+        task, self.pilot.task = self.pilot.task, None
+        self._take_in(task)
+        while self.inner or self.step:
+            if self.inner is None:
+                if (task := getattr(self, f"_start_{self.step.replace(' ', '_')}")(problem)) is not None:
+                    self.pilot.task, self.pilot.ledger.limit = task, self.pilot.ledger.spent + self._room(problem)
+                    return True
+            elif self.inner.plan(self.view(problem)):
+                return True
+            else:
+                self._end_run(problem)
+        return False
+
+    def _take_in(self, task: Task | None) -> None:
+        if isinstance(task, Enumeration):
+            self.found, self.is_current = task.found, True
+        elif isinstance(task, WarmUp | WindowChains | MedianScores | FailureScores):
+            assert task.sample is not None
+            if isinstance(task, WindowChains) and self.sample is not None and len(task.sample) == len(self.sample):
+                self.step = "final"  # There were no calls left for a move.
+            self.sample = task.sample
+        if isinstance(task, FailureScores) and self.found is not None and task.served_by is not None:
+            self.places = FailurePlaces(self.found.run.probability, task.rows, task.served_by)
+
+    def _budget(self, problem: Problem) -> int | None:
+        """Return the calls for the whole study, unless only its target bounds them."""
+        is_planned = problem.costly and not self.request.target_cov
+        return self.request.max_calls or (planned_calls(self.request) if is_planned else None)
+
+    def _room(self, problem: Problem) -> int:
+        """Return the calls that are left for the sample and for trials."""
+        budget = self._budget(problem)
+        return self.left if budget is None else max(0, budget // 2 - self.calls)
+
+    def _allowed_cov(self, problem: Problem) -> float:
+        """Return the cov that the sample is planned to cause."""
+        return (self.request.target_cov or DEFAULT_COV) * (SAMPLE_SHARE if len(problem.noise) else 0.95)
+
+    def _start_warm_up(self, problem: Problem) -> Task | None:
+        self.step, self.sample = "fill", self.shared
+        return None if self.shared else WarmUp()
+
+    def _start_fill(self, problem: Problem) -> Task | None:
+        assert self.sample is not None
+        self.step, own = "median scores", FIRST_DRAWS * bool(self.sample.kernels)
+        size = min(max(self.least_draws, own), MOST_NUMBERS // 2 // len(problem.informed)) - len(self.sample)
+        return WindowChains(sample=self.sample, window=0, size=size) if size > 0 else None
+
+    def _start_median_scores(self, problem: Problem) -> Task | None:
+        assert self.sample is not None
+        self.shared, self.step = self.sample, "trial"
+        if (self._budget(problem) or FEWEST_CALLS) < FEWEST_CALLS * problem.most_calls:
+            self.step = "final"
+            return None
+        self.sample = self.sample.thinned(self._room(problem) // 4 // problem.most_calls)
+        return MedianScores(sample=self.sample)
+
+    def _start_trial(self, problem: Problem) -> Task | None:
+        assert self.sample is not None
+        self.step, budget = "failure scores", self._budget(problem)
+        calls = TRIAL_CALLS if budget is None else int(min(TRIAL_CALLS, TRIAL_SHARE * budget))
+        if self._room(problem) < (calls if len(problem.noise) else len(self.sample)):
+            self.step = "final"
+            return None
+        return self._run(problem, self.trial, max_calls=calls, target_cov=None, chains=1)
+
+    def _start_final(self, problem: Problem) -> Task | None:
+        self.step, self.final_runs, target = "review", self.final_runs + 1, self.request.target_cov
+        budget = self._budget(problem)
+        calls = self.left if self.request.max_calls or budget is None else max(budget - self.calls, budget // 2)
+        if not len(problem.noise) and self.sample is not None and self.sample.scores is None:
+            self.sample = self.sample.thinned(calls // problem.most_calls)
+        return self._run(
+            problem, self.final, max_calls=budget and max(calls, 1), target_cov=target and SAMPLE_SHARE * target
+        )
+
+    def _run(self, problem: Problem, kind: Study, **request: float | None) -> Task | None:
+        """Start a copy of a study. Without noise there is nothing to sample, and each draw is evaluated once."""
+        assert self.sample is not None
+        sample = self.sample
+        if not len(problem.noise):
+            return Enumeration(sample=sample, earlier=self.found)
+        # The error of the sample is read from the failures, so a run keeps many, however few draws the user wants.
+        asked = replace(self.request, draws=max(self.request.draws, FIRST_DRAWS), **request)  # type: ignore[arg-type]
+        seeds = self.pilot.rng.integers(2**63, size=(asked.chains + 1, 2))
+        pilot, *chains = (Chain(np.random.Generator(np.random.SFC64(seed))) for seed in seeds)
+        self.inner = replace(deepcopy(kind), request=asked, pilot=pilot, chains=chains)
+        self.order = np.lexsort([self.pilot.rng.random(len(sample)), self._severity()])
+        return None
+
+    def _severity(self) -> Array:
+        assert self.sample is not None
+        if self.places is not None:
+            return Depths(self.sample, self.places).severity()
+        return np.zeros(len(self.sample)) if self.sample.scores is None else -self.sample.scores[:, 0]
+
+    def _end_run(self, problem: Problem) -> None:
+        inner, view = self.inner, self.view(problem)
+        assert inner is not None and self.sample is not None and isinstance(view, OverDraws)
+        runs = [run or NO_ESTIMATE for run in inner.chain_runs()]
+        pooled = inner.estimate() or NO_ESTIMATE
+        failures = reduce(joined, runs).failures if any(run.size for run in runs) else None
+        probes = [chain.ledger.probe for chain in (inner.at_work.pilot, *inner.at_work.chains) if chain.ledger.probe]
+        nearest = min(probes, key=lambda probe: probe[1][1])[0][1:] if probes else None
+        if pooled.probability or not inner.interrupted or self.found is None:
+            self.found = SampleEstimate.of_run(view, replace(pooled, failures=failures), runs, nearest)
+        own_chains = [self.pilot, *(self.chains if len(inner.chains) == len(self.chains) else [self.pilot])]
+        for own, theirs in zip(own_chains, (inner.pilot, *inner.chains), strict=True):
+            own.ledger.charge(theirs.ledger.visits, theirs.ledger.calls)
+        self.reason, self.notes, self.splits = inner.reason, inner.notes, inner.is_splitting
+        self.visited, self.is_current, self.inner, self.order = view.noise[inner.enumerated], True, None, None
+
+    def _start_failure_scores(self, problem: Problem) -> Task | None:
+        assert self.sample is not None and self.found is not None
+        self.step, found, none = "tilt", self.found, np.zeros(0, int)
+        self.places = FailurePlaces(found.run.probability, none, none)
+        count = min(CANDIDATES, self._room(problem) // problem.most_calls // (6 * COMPARED))
+        if not len(problem.noise) or not count or not len(found.rows):
+            return None
+        chosen = resample(found.weight, count, self.pilot.rng) if found.run.probability else np.zeros(1, int)
+        return FailureScores(sample=self.sample, rows=found.rows[chosen], noise=found.noise[chosen])
+
+    def _predicted_cov2(self) -> Array:
+        """Return the sample's cov² by window, if failures go by severity as in the last run."""
+        assert self.sample is not None and self.found is not None
+        if not self.found.run.probability:
+            return np.zeros(len(self.sample.tilts) + 1)
+        return self.sample.cov2_by_window(self.found.smoothed_shares(self.sample, self._severity()))
+
+    def _affordable(self, problem: Problem) -> int:
+        """Return about how many more draws memory, work and calls allow."""
+        assert self.sample is not None and self.sample.conditional is not None
+        sample, most = self.sample, min(MOST_DRAWS, MOST_NUMBERS // len(problem.informed))
+        calls = len(self.sample.conditional) + (not len(problem.noise))
+        kept_back = len(sample) * (not len(problem.noise))
+        return min(
+            max(most, 4 * WINDOW_DRAWS + len(self.shared or ())) - len(sample),
+            (self._room(problem) - kept_back) // (2 * calls),
+        )
+
+    def _work_left(self, problem: Problem, cov2: float) -> float:
+        """Return about how many more draws the default limit on work allows."""
+        assert self.sample is not None
+        most = DEFAULT_WORK * (5 if cov2 > (2 * DEFAULT_COV) ** 2 else 1) / (problem.weight_work + OVERHEAD)
+        spent = max(self.sample.evaluations, len(self.sample))
+        return np.inf if self.request.target_cov else (most - self.sample.evaluations) * len(self.sample) / spent
+
+    def _chains(self, problem: Problem, window: int, size: int) -> WindowChains:
+        assert self.sample is not None
+        is_guided = window > 0 and (self._budget(problem) or GUIDED_CALLS) >= GUIDED_CALLS and problem.has_smooth_scores
+        return WindowChains(sample=self.sample, window=window, size=size, guided=is_guided)
+
+    def _start_tilt(self, problem: Problem) -> Task | None:
+        assert self.sample is not None and self.places is not None
+        depths, windows = Depths(self.sample, self.places), len(self.sample.tilts)
+        short = depths.depth - depths.shifted > STEP / 2
+        # A window is needed if failure is near the sample's edge, and pays if the sample would have to grow anyway.
+        wanted = (short & (depths.reach < depths.depth + 0.7)).any() or (
+            short.any() and self._predicted_cov2().sum() > self._allowed_cov(problem) ** 2
+        )
+        size = min(WINDOW_DRAWS, self._affordable(problem) // 3)
+        if not wanted or windows >= MOST_WINDOWS or size < WINDOW_DRAWS // 16:
+            self.step = "grow" if self.is_current else "trial"
+            return None
+        self.is_current = False
+        return replace(self._chains(problem, windows + 1, size), new_tilt=depths.next_tilt(STEP))
+
+    def _start_grow(self, problem: Problem) -> Task | None:
+        """Bring the windows to their planned sizes in order, so that each starts from fresh draws of those before."""
+        assert self.sample is not None
+        sizes = np.bincount(self.sample.window)
+        if self.sizes is None or len(self.sizes) != len(sizes) or (self.sizes <= sizes).all():
+            self.sizes = self._planned_sizes(problem, sizes)
+        if not (lacking := np.flatnonzero(self.sizes > sizes)).size:
+            self.step = "final"
+            return None
+        return self._chains(problem, int(lacking[0]), int((self.sizes - sizes)[lacking[0]]))
+
+    def _planned_sizes(self, problem: Problem, sizes: Array) -> Array:
+        """The best sizes go as √(a window's cov² × its size) (Neyman, 1934).
+
+        An error that a window inherits is put down to it, so none may get far more than another.
+        """
+        assert self.sample is not None
+        cov2, allowed = self._predicted_cov2(), self._allowed_cov(problem)
+        cov2[0] += self.unexplained / sizes[0]
+        best = np.sqrt(cov2 * sizes)
+        best = np.maximum(best, best.max() / 3)
+        most = min(2 * len(self.sample), self._affordable(problem), self._work_left(problem, cov2.sum()))
+        if cov2.sum() <= allowed**2 or most < WINDOW_DRAWS // 4:
+            return sizes
+        more = np.maximum(best * (cov2 * sizes / best).sum() / (0.9 * allowed**2) - sizes, 0)
+        more *= np.clip(more.sum(), min(len(self.sample) / 4, most), most) / max(more.sum(), 1e-9)
+        return sizes + np.where(more >= WINDOW_DRAWS // 16, more, 0).astype(int)
+
+    def _start_review(self, problem: Problem) -> None:
+        assert self.sample is not None and self.found is not None
+        self.step, runs = "", self._completed()
+        if not self.result or _is_better(runs[0], self.result[0]):
+            self.result = runs
+        if self.places is None or self.final_runs >= MOST_FINAL_RUNS or self._affordable(problem) < WINDOW_DRAWS:
+            return
+        if self.found.run.probability:
+            cov2 = self.found.sample_cov2(self.sample, self._severity())
+            most = self.request.target_cov or max(DEFAULT_COV, SLACK * self.found.run.cov)
+            is_rough = runs[0].cov > most and cov2 > self._allowed_cov(problem) ** 2
+            if UNREACHED in runs[0].notes or is_rough and self._work_left(problem, cov2) > WINDOW_DRAWS:
+                self.step = "failure scores"
+                self.unexplained = max(cov2 - self._predicted_cov2().sum(), 0) * int((self.sample.window == 0).sum())
+
+    def _completed(self) -> tuple[Run, ...]:
+        """Return the last run with the sample's error: pooled, and then by chain."""
+        assert self.sample is not None and self.found is not None
+        depths = self.places and Depths(self.sample, replace(self.places, probability=self.found.run.probability))
+        pooled, *runs = self.found.completed(self.sample, self._severity(), depths)
+        pooled = replace(pooled, notes=self.notes + pooled.notes)
+        self.notes = ()
+        return pooled, *(runs[i % len(runs)] for i in range(len(self.chains)))
+
+    def interrupt(self) -> None:
+        self.interrupted, self.pilot.task = True, None
+        if self.inner is not None and "_view" in vars(self):
+            self.inner.interrupt()
+            self._end_run(vars(self)["_view"][1].whole)
+        if self.found is not None and not self.result:
+            self.result = self._completed()
+
+    def estimate(self) -> Run | None:
+        return self.result[0] if self.result else None
+
+    def chain_runs(self) -> list[Run | None]:
+        return list(self.result[1:]) or super().chain_runs()
+
+
+def _is_better(new: Run, old: Run) -> bool:
+    """Tell whether a later run has less error, or shows that the earlier one missed a part of the probability."""
+    return new.cov <= old.cov or UNREACHED in old.notes or new.interval[0] > old.interval[1]

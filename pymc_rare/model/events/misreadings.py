@@ -1,0 +1,48 @@
+"""Findings about events that may well mean something other than their author thinks."""
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_rare.model.graph.basic import is_constant, kind
+
+
+def misreadings(model: pm.Model, event: Variable) -> list[str]:
+    """Return the findings that the user's own graph gives."""
+    return [*_recorded_values(model, event), *_centred_intercepts(model, event)]
+
+
+def _recorded_values(model: pm.Model, event: Variable) -> list[str]:
+    """Point out observed variables that the event reads, other than for their shape or as the parent of a draw."""
+    hidden = [
+        out
+        for node in (toposort([event]) if model.observed_RVs else ())
+        for out in node.outputs
+        if kind(out) in ("Shape", "Shape_i")
+        or any(not hasattr(x.type, "dtype") and hasattr(x, "get_value") for x in node.inputs)
+    ]
+    read = set(ancestors([event], blockers=[*hidden, *model.basic_RVs]))
+    return [
+        f"'{rv.name}' is observed, so in the event it stands for its recorded values. For a new observation, use "
+        f"pmr.predictive({rv.name}). If you do mean the records, write the data in its place."
+        for rv in model.observed_RVs
+        if rv in read
+    ]
+
+
+def _centred_intercepts(model: pm.Model, event: Variable) -> list[str]:
+    """Point out a Bambi model whose intercept is that of centred predictors. Its rows have the dim ``__obs__``."""
+    if "__obs__" not in model.coords:
+        return []
+    likelihood = set(ancestors(model.observed_RVs))
+    matrices = [x.data for x in likelihood if is_constant(x) and getattr(x, "ndim", 0) == 2 and np.any(x.data)]
+    is_centred = any(len(x) > 1 and np.allclose(x.mean(axis=0), 0, atol=1e-9 * np.abs(x).max()) for x in matrices)
+    # The linear predictor is centred too, so an event that reads the intercept only through it is sound.
+    read = set(ancestors([event], blockers=[x for x in likelihood if x.owner]))
+    return [
+        f"Bambi centres the predictors in its graph, so '{rv.name}' there is the value at their means, not at 0 as in "
+        "its summary. Unless the event allows for that, build the model with center_predictors=False."
+        for rv in model.free_RVs
+        if is_centred and rv.name.endswith("Intercept") and rv in read
+    ]

@@ -1,0 +1,107 @@
+"""A new draw of an observed variable."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_rare.model.fit import is_shared
+
+
+def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: pm.Model | None = None) -> Variable:
+    """Return a new draw of an observed variable, to build an event from. The model is not changed.
+
+    In an event, the observed variable itself stands for its recorded values. Each call of this gives another draw.
+
+    Parameters
+    ----------
+    observed
+        An observed variable, or its name.
+    data
+        New values for some ``pm.Data``, by name. The draw's shape follows them. A variable whose distribution reads
+        them, such as a latent effect of each row, is drawn afresh too.
+    model
+        By default, the model in context. It is needed only for a name, or if a latent variable has the data's dims.
+    """
+    model = model or pm.Model.get_context(error_if_none=False)
+    draw = _observed_draw(observed, model)
+    new = _new_values(draw, data or {}, model)
+    for node in toposort([draw], blockers=list(new)):
+        if node is draw.owner or any(x in new for x in node.inputs):
+            new.update(zip(node.outputs, _again(node, [new.get(x, x) for x in node.inputs]), strict=True))
+    return new[draw]
+
+
+def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
+    if isinstance(observed, str):
+        if model is None:
+            raise TypeError("To look a name up, call predictive inside `with model:`, or pass model=.")
+        observed = model.named_vars.get(observed, model.named_vars.get(model.name_for(observed), observed))
+    if model is not None and (part := model.named_vars.get(f"{getattr(observed, 'name', '')}_observed")) is not None:
+        # With missing values, PyMC splits the distribution into an observed part and an imputed one.
+        is_split = type(part.owner.op).__name__ == "PartialObservedRV"
+        return part.owner.inputs[0] if is_split else _unmasked(observed, part)
+    if not (
+        model is not None and observed in model.observed_RVs or hasattr(getattr(observed, "tag", 0), "observations")
+    ):
+        known = f" This model's are: {', '.join(rv.name for rv in model.observed_RVs) or 'none'}." if model else ""
+        raise ValueError(f"predictive takes an observed variable, and {observed!s} is not one.{known}")
+    return observed
+
+
+def _unmasked(whole: Variable, part: Variable) -> Variable:
+    raise ValueError(
+        f"'{whole.name}' has missing values, so PyMC keeps only its parts. Write the new draw as a variable of its "
+        f"own, or pass '{part.name}' for new draws of the rows that were observed."
+    )
+
+
+def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None) -> dict[Variable, Variable]:
+    """Return what replaces each ``pm.Data``, and the length of each of their dims that changes."""
+    lengths = dict(model.dim_lengths) if model else {}
+    held = {x.name: x for x in ancestors([draw]) if is_shared(x) and x.name and x not in lengths.values()}
+    new = {}
+    for key, value in data.items():
+        name = getattr(key, "name", key)
+        if (old := held.get(name, held.get(model.name_for(name)) if model else None)) is None:
+            raise ValueError(f"'{draw.name}' reads no pm.Data named {name!r}. It reads: {', '.join(held) or 'none'}.")
+        value = np.asarray(value)
+        typed = value.astype(old.type.dtype) if value.dtype.kind in "biuf" and np.isfinite(value).all() else None
+        if value.ndim != old.ndim or typed is None or not np.allclose(typed, value):
+            raise ValueError(
+                f"The new '{name}' must be finite numbers of type {old.type.dtype} with {old.ndim} axes, like the old; "
+                f"it has shape {value.shape} and type {value.dtype}."
+            )
+        new[old] = old.type.make_constant(typed)
+        for dim, length in zip(model.named_vars_to_dims.get(old.name, ()) if model else (), value.shape, strict=False):
+            if dim in lengths and is_shared(lengths[dim]) and length != lengths[dim].get_value():
+                new[lengths[dim]] = lengths[dim].type.make_constant(length)
+    return new
+
+
+def _again(node: Apply, inputs: list[Variable]) -> list[Variable]:
+    """Apply a node to new inputs. A draw gets its own generator, and its parameters' length on each axis they have."""
+    inputs = [pytensor.shared(np.random.default_rng()) if isinstance(x.type, RandomType) else x for x in inputs]
+    copy = node.clone_with_new_inputs(inputs, strict=False)
+    for out in copy.outputs:
+        out.name, out.tag = None, type(out.tag)()
+    outputs, op = list(copy.outputs), node.op
+    if isinstance(op, RandomVariable | SymbolicRandomVariable) and op.ndims_params is not None:
+        draw, size = copy.default_output(), op.size_param(copy)
+        batches = [(p, p.ndim - core) for p, core in zip(op.dist_params(copy), op.ndims_params, strict=True)]
+        if size is not None and hasattr(size.type, "shape") and (ndim := draw.ndim - op.ndim_supp):
+            lengths = [size[i] for i in range(ndim)]
+            for p, count in batches:
+                for axis in (axis for axis in range(min(count, ndim)) if p.type.shape[count - 1 - axis] != 1):
+                    lengths[-1 - axis] = p.shape[count - 1 - axis]
+            outputs[draw.index] = change_dist_size(draw, pt.stack(lengths))
+    return outputs

@@ -1,0 +1,142 @@
+"""Find the conditional scores along which failure leaves the body of the posterior, and how far it goes in each.
+
+There are two sources. The score with the noise at its median is followed if it comes near enough to 0 to
+matter, whether or not any draw has failed that way. And failures that a trial run found each give a score, with the
+noise held at theirs. Scores that order the draws alike count as one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_rare.arrays import Array, resample
+from pymc_rare.engine.task import Task
+from pymc_rare.posterior_sampling.conditional_scores import ConditionalScores, branch_scores
+from pymc_rare.posterior_sampling.sample import PosteriorSample
+from pymc_rare.posterior_sampling.tilts import Tilt
+from pymc_rare.problem.target import Context
+from pymc_rare.tags import saved
+
+MOST_SCORES = 12
+#: The most failures that give a score, and the draws on which their scores are compared.
+CANDIDATES, COMPARED = 32, 48
+#: The rank correlations at which a score needs no other, and at which it says anything about another.
+ALIKE, RELATED = 0.85, 0.5
+#: The median score is followed if its distance is under this many times the event's reliability index. Noise brings it nearer.
+NEAR = 1.3
+#: The farthest that any score is followed: a probability of 1e-50.
+FARTHEST = 15.0
+
+
+@saved("median_scores")
+@dataclass(frozen=True, kw_only=True)
+class MedianScores(Task):
+    """Gives a sample its first conditional score."""
+
+    sample: PosteriorSample
+
+    def advance(self, context: Context) -> Self:
+        sample, width = self.sample, len(context.problem.noise)
+        scores = branch_scores(context, sample.x, np.zeros(width))
+        conditional = ConditionalScores.at_median(scores, width)
+        least = conditional.scaled(scores)[0].min(axis=1, keepdims=True)
+        return replace(self, sample=sample.with_scores(conditional, least), done=True)
+
+
+@saved("failure_scores")
+@dataclass(frozen=True, kw_only=True)
+class FailureScores(Task):
+    """Gives a sample the scores of some failures, and says which score serves each."""
+
+    sample: PosteriorSample
+    rows: Array  #: The draws at which the failures are, all equally likely...
+    noise: Array  #: ...and their noise.
+    served_by: Array | None = None  #: For each of them a conditional score, or -1.
+
+    def advance(self, context: Context) -> Self:
+        sample = self.sample
+        assert sample.scores is not None and sample.conditional is not None
+        own = branch_scores(context, sample.x[self.rows], self.noise)
+        candidates = sample.conditional.of(self.noise, own.argmin(axis=1))
+        # Half of the comparison is in the body of the posterior, and half where the sample goes furthest.
+        far = np.flatnonzero(sample.window == sample.window.max())
+        rows = np.append(resample(sample.weight, COMPARED // 2, context.rng), context.rng.choice(far, COMPARED // 2))
+        values = candidates(context, sample.x[rows])
+        ranks, known = _ranks(values), _ranks(sample.scores[rows])
+        extremity = (np.median(values, axis=0) - own.min(axis=1)) / np.maximum(values.std(axis=0), 1e-300)
+        need, chosen = np.clip(extremity, 0.1, FARTHEST) ** 2 * ranks.any(axis=0), []
+        most = min(MOST_SCORES - len(sample.conditional), MOST_SCORES // 2, context.room // len(sample))
+        while len(chosen) < most and (need := need * ((ranks.T @ known).max(axis=1) < ALIKE)).any():
+            chosen.append(int(((np.maximum(ranks.T @ ranks, 0) ** 8 @ need) * (need > 0)).argmax()))
+            known = np.column_stack([known, ranks[:, chosen[-1]]])
+        if chosen:
+            new = candidates.of(self.noise[chosen], candidates.branch[chosen])
+            sample = sample.with_scores(new, new(context, sample.x))
+        likeness = ranks.T @ known
+        served_by = np.where(likeness.max(axis=1) > RELATED, likeness.argmax(axis=1), -1)
+        return replace(self, sample=sample, served_by=served_by, done=True)
+
+
+def _ranks(values: Array) -> Array:
+    """Return each column's ranks, centred and of length 1, so that their products are rank correlations."""
+    ranks = stats.rankdata(values, axis=0) - (len(values) + 1) / 2
+    return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-300)
+
+
+@saved("failure_places")
+@dataclass(frozen=True)
+class FailurePlaces:
+    """What the last run showed of where failure is."""
+
+    probability: float
+    rows: Array  #: The draws at which some equally likely failures are...
+    served_by: Array  #: ...and the conditional score that serves each, or -1.
+
+
+class Depths:
+    """For each conditional score that matters: the normal score at which it fails, and how far the sample has gone."""
+
+    def __init__(self, sample: PosteriorSample, places: FailurePlaces) -> None:
+        assert sample.conditional is not None and sample.scores is not None
+        self.sample, count, found = sample, len(sample.conditional), places.probability > 0
+        # Until something has failed, every score is followed towards 0.
+        by_distance = np.arange(1 if found else count)
+        used = np.union1d(by_distance, places.served_by[places.served_by >= 0])
+        quantiles = dict(zip(used, sample.quantiles(used), strict=True))
+        depth, share, distance = np.zeros(count), np.zeros(count), np.full(count, np.inf)
+        distance[by_distance] = [quantiles[k].distance for k in by_distance]
+        index = max(-special.ndtri(places.probability), 0) if found else min(distance.min(), 10 * FARTHEST)
+        near = distance < NEAR * index + 0.5
+        depth[near] = np.clip(distance[near], 0, min(index + 1, FARTHEST))
+        share[near] = np.exp(np.clip(special.log_ndtr(-distance[near]) - special.log_ndtr(-index), -7, 0))
+        for k in np.unique(places.served_by[places.served_by >= 0]) if found else ():
+            r = quantiles[k].normal_score(sample.scores[places.rows[places.served_by == k], k])
+            # Where few failures show a score, their mean is taken at its lower side.
+            depth[k] = max(depth[k], min(r.mean() - 1 / np.sqrt(len(r)) + 0.2, FARTHEST), 0.1)
+            share[k] = max(share[k], len(r) / len(places.rows))
+        self.scores = np.flatnonzero(share)
+        self.depth, self.share, self.quantiles = (
+            depth[self.scores],
+            share[self.scores],
+            [quantiles[k] for k in self.scores],
+        )
+        self.reach = np.array([own.reach for own in self.quantiles])
+        shifted = np.zeros(count)
+        for tilt in sample.tilts:
+            shifted[tilt.scores] = np.maximum(shifted[tilt.scores], tilt.shift)
+        self.shifted = shifted[self.scores]  #: The furthest shift of any window.
+
+    def severity(self) -> Array:
+        """Return a number for each draw that rises with its chance of failing."""
+        assert self.sample.scores is not None
+        if not len(self.scores):
+            return -self.sample.scores[:, 0]
+        return Tilt.of(self.scores, self.quantiles, np.maximum(self.depth, 0.1), self.share, 5.0)(self.sample.scores)
+
+    def next_tilt(self, step: float) -> Tilt:
+        """Return the window that goes at most a step further in each score. Lesser scores get more than their share."""
+        left = self.depth - self.shifted
+        shift = np.where(left > 0, self.shifted + left / np.maximum(np.ceil(left / step), 1), self.depth)
+        return Tilt.of(self.scores, self.quantiles, shift, np.sqrt(self.share), 2.0)

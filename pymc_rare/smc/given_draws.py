@@ -1,0 +1,67 @@
+"""Start from the user's posterior draws, and check that they are what they claim to be."""
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_rare.arrays import Array, half_square, normal_between
+from pymc_rare.problem.base import PosteriorDraws
+from pymc_rare.problem.target import Context
+
+#: The Metropolis steps that bring a new variable, which has only a density, to its law given the draws.
+SETTLING_STEPS = 200
+
+NOT_STATIONARY = (
+    "The draws in posterior= do not follow this model's posterior: they come from another model or other data, or have "
+    "not converged. Run pm.sample on this model again, or leave posterior= out. After pm.set_data, pass the whole "
+    "result of pm.sample, which carries the data that it was made with."
+)
+
+
+def starting_points(context: Context, rows: Array, normals: Array | None = None) -> Array:
+    """Return the informed columns at some of the user's draws. ``normals`` place them within their ranges."""
+    given = context.problem.posterior_draws
+    assert given is not None
+    x, upper = given.lower[rows], given.upper[rows]
+    ranged = np.flatnonzero((x < upper).any(axis=0))
+    normals = context.rng.standard_normal((len(x), len(ranged))) if normals is None else normals[:, ranged]
+    x[:, ranged] = normal_between(normals, x[:, ranged], upper[:, ranged])
+    return _settled(context, x, given.unplaced) if len(given.unplaced) else x
+
+
+def _settled(context: Context, x: Array, columns: Array) -> Array:
+    """Move only these columns, by random-walk steps whose size each particle tunes for itself."""
+    rng, size = context.rng, np.ones((len(x), 1))
+    log_density = context.problem.informed_weight(x, context.ledger.cache) - half_square(x)
+    for _ in range(SETTLING_STEPS):
+        new = x.copy()
+        new[:, columns] += size * rng.standard_normal((len(x), len(columns)))
+        reached = context.problem.informed_weight(new, context.ledger.cache) - half_square(new)
+        accepted = log_density - rng.standard_exponential(len(x)) < reached
+        size *= np.where(accepted | np.isinf(log_density), 1.25, 0.9)[:, None]
+        x[accepted], log_density[accepted] = new[accepted], reached[accepted]
+    return x
+
+
+def check_stationary(given: PosteriorDraws, before: Array, after: Array, root: Array) -> None:
+    """Raise an error if MCMC on this model's posterior shifted or rescaled the user's draws.
+
+    A rough fit is a fair start, so only a gross change counts. But if the data may have changed since the fit, any
+    change does that chance cannot explain.
+    """
+    before, after = (np.delete(x, given.unplaced, axis=1) for x in (before, after))
+    if not before.size:
+        return
+    (low, middle, high), (new_low, new_middle, new_high) = (
+        np.quantile(x, [0.16, 0.5, 0.84], 0) for x in (before, after)
+    )
+    width, new_width = high - low, new_high - new_low
+    if (np.abs(new_middle - middle) > 0.4 * width).any() or (np.abs(np.log(new_width / width)) > 0.6).any():
+        raise ValueError(NOT_STATIONARY)
+    if given.may_have_other_data:
+        # Paired differences of the normal scores and of their squares, averaged over runs of neighbouring draws.
+        z = special.ndtri((stats.rankdata(np.concatenate([before, after]), axis=0) - 0.5) / (2 * len(root)))
+        change = np.diff(np.split(np.hstack([z, z**2]), 2), axis=0)[0]
+        batches = np.array([part.mean(axis=0) for part in np.array_split(change[np.argsort(root, kind="stable")], 32)])
+        limit = stats.t.isf(1e-4 / change.shape[1], len(batches) - 1)
+        if (np.abs(batches.mean(axis=0)) > limit * stats.sem(batches) + 1e-9).any():
+            raise ValueError(NOT_STATIONARY)
