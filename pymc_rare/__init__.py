@@ -22,8 +22,11 @@ from pymc_rare.model.moments import from_moments
 from pymc_rare.model.predictive import predictive
 from pymc_rare.questions.conditional import fragility, probability_spread
 from pymc_rare.questions.curves import reliability_curves, response_density
+from pymc_rare.questions.probabilities import probabilities
+from pymc_rare.questions.return_levels import return_level
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.results.estimate import Estimate, estimate, exceedance, summary
+from pymc_rare.results.expectation import expectation
 from pymc_rare.results.importance import importance
 from pymc_rare.results.plots import (
     plot_exceedance,
@@ -65,6 +68,7 @@ __all__ = [
     "diagnose",
     "estimate",
     "exceedance",
+    "expectation",
     "fragility",
     "from_moments",
     "importance",
@@ -78,10 +82,12 @@ __all__ = [
     "plot_reliability",
     "plot_shift",
     "predictive",
+    "probabilities",
     "probability_spread",
     "register_transport",
     "reliability_curves",
     "response_density",
+    "return_level",
     "sample_rare",
     "summary",
 ]

@@ -14,8 +14,7 @@ from pymc_rare.arguments import Algorithm
 from pymc_rare.engine.budget import DEFAULT_CHAINS, DEFAULT_DRAWS, Request
 from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
-from pymc_rare.methods import over_draws
-from pymc_rare.methods.over_draws import SharedPosterior
+from pymc_rare.methods.routes import SharedPosterior, routed_study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.compiler import Question, compile_problem
 from pymc_rare.model.events.limit_state import find_event
@@ -133,8 +132,9 @@ def solve(
     arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
     kernel = make_kernel(algorithm.steps, problem, method._fits_moves)
     setup = Setup(request, generators, kernel, partial(parameter_columns, model, event, problem), problem)
-    if method._over_draws and not algorithm.steps and over_draws.suits(problem):
-        study = over_draws.study(method, setup, shared)
+    if method._is_routed and not algorithm.steps and len(problem.informed):
+        study = routed_study(method, setup, shared or SharedPosterior())
+        problem = shared.started(problem) if shared else problem
     else:
         study = method._study(setup)
 

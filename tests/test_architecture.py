@@ -11,7 +11,17 @@ import pymc_rare as pmr
 ROOT = Path(pmr.__path__[0])
 SHARED = {"arrays", "checks", "extras", "tags", "compat"}
 #: The parts that see a model only as a Problem.
-ALGORITHMS = ["problem", "kernels", "estimates", "engine", "smc", "importance_sampling", "design_points", "methods"]
+ALGORITHMS = [
+    "problem",
+    "kernels",
+    "estimates",
+    "engine",
+    "smc",
+    "importance_sampling",
+    "design_points",
+    "methods",
+    "posterior_sampling",
+]
 #: What each part may import, beside SHARED and whatever those parts may.
 MAY_IMPORT = {
     **dict.fromkeys(SHARED, []),
@@ -22,7 +32,8 @@ MAY_IMPORT = {
     "smc": ["engine"],
     "design_points": ["engine"],
     "importance_sampling": ["smc"],
-    "methods": ["importance_sampling", "design_points"],
+    "posterior_sampling": ["smc"],
+    "methods": ["importance_sampling", "design_points", "posterior_sampling"],
     "model": ["problem"],
     "simulators": ["model"],
     "networks": ["simulators"],

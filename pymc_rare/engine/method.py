@@ -41,8 +41,8 @@ class Method(ABC):
     _takes_step: ClassVar[bool] = True
     #: Whether the default move is the portfolio of fitted proposals. Otherwise it is aCS.
     _fits_moves: ClassVar[bool] = False
-    #: Whether it runs over a weighted sample of a large posterior. Otherwise it tempers its own particles.
-    _over_draws: ClassVar[bool] = False
+    #: Whether ``methods/routes.py`` chooses how it meets data. Otherwise it always tempers its own particles.
+    _is_routed: ClassVar[bool] = False
 
     @property
     def _smooth(self) -> bool:

@@ -8,7 +8,10 @@ A study's ``phase`` runs through "start", "pilot", "main" (the chains' rounds), 
 make up the number of draws given failure).
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -78,6 +81,8 @@ class Study:
     moves_particles = False
     #: Whether a chain without failures is only a small sample, and no sign of trouble.
     independent_chains = False
+    #: Whether the estimate takes in the posterior's small separate modes.
+    carries_modes = False
     #: If set, the name under which the result reports exp(log_weight) of each draw.
     statistic = ""
 
@@ -194,6 +199,18 @@ class Study:
     def posteriors(self) -> list[Array]:
         """Draws of the informed columns given the data alone, from each chain that has tempered."""
         return [chain.ledger.posterior for chain in (self.pilot, *self.chains) if chain.ledger.posterior is not None]
+
+    def afresh(self, request: Request, rng: np.random.Generator) -> Self:
+        """Return a copy of a study that has not started, for this request and with generators seeded by ``rng``."""
+        seeds = rng.integers(2**63, size=(request.chains + 1, 2))
+        pilot, *chains = (Chain(np.random.Generator(np.random.SFC64(seed))) for seed in seeds)
+        return replace(deepcopy(self), request=request, pilot=pilot, chains=chains)
+
+    def sum_accounts(self, parts: Sequence["Study"]) -> None:
+        """Make the calls of the pilot and of each chain those of some studies that did the work for it."""
+        for own, *theirs in zip(*((x.pilot, *x.chains) for x in (self, *parts)), strict=True):
+            own.ledger.calls = sum(x.ledger.calls for x in theirs)
+            own.ledger.visits = sum(x.ledger.visits for x in theirs)
 
     def chain_runs(self) -> list[Run | None]:
         """Return each chain's estimate, as the result shows it."""

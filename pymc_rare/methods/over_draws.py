@@ -10,21 +10,16 @@ method then sees a model without data (``problem/over_draws.py``). The steps are
 5. "final": run the user's method. If its failures show more error than was planned, return to 2.
 """
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from pymc_rare.arrays import Array, resample
-from pymc_rare.engine.method import Method, Setup
-from pymc_rare.engine.study import Chain, Study
+from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.pooling import joined
 from pymc_rare.estimates.run import NO_ESTIMATE, Run
-from pymc_rare.kernels.draw_holding import DrawHoldingKernel
-from pymc_rare.kernels.portfolio import PortfolioKernel
-from pymc_rare.methods.auto.method import Auto
 from pymc_rare.methods.auto.pilot import planned_calls
 from pymc_rare.methods.auto.study import DEFAULT_COV
 from pymc_rare.posterior_sampling.chains import WindowChains
@@ -43,8 +38,6 @@ from pymc_rare.problem.base import Problem
 from pymc_rare.problem.over_draws import OverDraws
 from pymc_rare.tags import saved
 
-#: Up to this many informed columns, and numbers computed by the likelihood, a method samples the posterior by itself.
-FEW_COLUMNS, LITTLE_WORK = 12, 30_000
 #: The fewest draws that chains make of the posterior itself, and of a new window.
 FIRST_DRAWS, WINDOW_DRAWS = 2000, 1024
 #: The share of the target cov that the sample and the noise may each cause. Without a target, the final run is repeated
@@ -60,30 +53,6 @@ FEWEST_CALLS, GUIDED_CALLS = 2000, 400_000
 #: DEFAULT_WORK numbers, or five times that if the cov is still twice the default. Each evaluation has an overhead.
 MOST_NUMBERS, MOST_DRAWS, DEFAULT_WORK = 50_000_000, 1_000_000, 6e9
 OVERHEAD, MOST_FINAL_RUNS = 5000, 3
-
-
-def suits(problem: Problem) -> bool:
-    """Tell whether a problem's posterior is better sampled apart from its noise, and can be."""
-    is_large = len(problem.informed) > FEW_COLUMNS or len(problem.informed) > 0 and problem.weight_work > LITTLE_WORK
-    return is_large and (problem.posterior_draws is not None or problem.has_smooth_weight)
-
-
-@dataclass
-class SharedPosterior:
-    """What the studies of several events of one model pass on to each other."""
-
-    least_draws: int
-    sample: PosteriorSample | None = None
-
-
-def study(method: Method, setup: Setup, shared: SharedPosterior | None) -> Study:
-    """Make the study of a method over draws."""
-    problem, one = setup.problem, np.zeros(1, int)
-    view = OverDraws(problem, np.zeros((1, len(problem.informed))), np.ones(1), one)
-    inner = replace(setup, problem=view, kernel=PortfolioKernel(DrawHoldingKernel()))
-    trial = Auto()._study(replace(inner, request=replace(setup.request, max_calls=TRIAL_CALLS)))
-    least, sample = (shared.least_draws, shared.sample) if shared else (0, None)
-    return setup.study(StudyOverDraws, trial=trial, final=method._study(inner), least_draws=least, shared=sample)
 
 
 @saved("study_over_draws")
@@ -224,9 +193,7 @@ class StudyOverDraws(Study):
             return Enumeration(sample=sample, earlier=self.found)
         # The error of the sample is read from the failures, so a run keeps many, however few draws the user wants.
         asked = replace(self.request, draws=max(self.request.draws, FIRST_DRAWS), **request)  # type: ignore[arg-type]
-        seeds = self.pilot.rng.integers(2**63, size=(asked.chains + 1, 2))
-        pilot, *chains = (Chain(np.random.Generator(np.random.SFC64(seed))) for seed in seeds)
-        self.inner = replace(deepcopy(kind), request=asked, pilot=pilot, chains=chains)
+        self.inner = kind.afresh(asked, self.pilot.rng)
         self.order = np.lexsort([self.pilot.rng.random(len(sample)), self._severity()])
         return None
 

@@ -29,7 +29,7 @@ class Subset(Method):
     p0: float = DEFAULT_P0
     tol: float = DEFAULT_TOL
 
-    _name, _fits_moves, _over_draws = "subset", True, True
+    _name, _fits_moves, _is_routed = "subset", True, True
 
     def __post_init__(self) -> None:
         check_fraction("p0", self.p0)

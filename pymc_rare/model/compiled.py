@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import TINY, Array, side_by_side
 from pymc_rare.model.baseline import Baseline
+from pymc_rare.model.events.comparison import Comparison
 from pymc_rare.model.events.cut_sets import CutSets, cut_sets
 from pymc_rare.model.events.unions import union_gaps
 from pymc_rare.model.gradients import differentiated, gradient
@@ -29,7 +31,8 @@ from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
 from pymc_rare.model.numeric.rows import without_compiler
-from pymc_rare.problem.base import BranchScaling, Evaluation, Problem
+from pymc_rare.problem.base import BranchScaling, Evaluation, PosteriorDraws, Problem
+from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.strata import Stratum
 
 
@@ -65,8 +68,10 @@ class CompiledProblem(Problem):
     ) -> None:
         self.graphs, self.columns, self.idle, self._compile_kwargs = graphs, columns, idle, compile_kwargs
         self._given: dict[bytes, CompiledProblem] = {}
+        self._within: tuple[Regions, int, CompiledProblem] | None = None
         self.dim, self.smoothed = columns.dim, graphs.score is not None
         self.notes: list[str] = []  #: Findings that the graph alone gives.
+        self.comparison: Comparison | None = None  #: If the event is a quantity against a fixed limit.
         self.jumps: dict[str, float] = {}  #: Per unsmoothed discrete variable, the chance of its hardest step.
         self.branches, self.kept_shapes = graphs.branches, [x.type.shape for x in graphs.kept]
         weights = [] if graphs.log_weight is None else [graphs.log_weight]
@@ -75,7 +80,11 @@ class CompiledProblem(Problem):
         if self.smoothed:
             outputs = substitute([graphs.margin, graphs.score, *graphs.kept], graphs.shortcuts)
             self._limit_state = _linked(columns.inputs, graphs.scaling, outputs, compile_kwargs)
-        self.likelihood, self.weight_work = likelihood, likelihood.program.work
+        self.likelihood, self.weight_work, self.has_opaque_weight = (
+            likelihood,
+            likelihood.program.work,
+            likelihood.is_opaque,
+        )
         self.boxes = _boxes(outputs)
         everything = list(operations([*outputs, *weights, *graphs.variables.values(), *graphs.kept]))
         self.functions = list(dict.fromkeys(op.function for op in everything if hasattr(op, "run_in_session")))
@@ -97,7 +106,7 @@ class CompiledProblem(Problem):
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
         programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "likelihood")}
-        return programs | {"_report": self._report} | vars(self) | {"_given": {}}
+        return programs | {"_report": self._report} | vars(self) | {"_given": {}, "_within": None}
 
     def given(self, stratum: Stratum | None) -> "CompiledProblem":
         if stratum is None:
@@ -110,6 +119,16 @@ class CompiledProblem(Problem):
             self._given[key] = CompiledProblem(graphs, columns, self.idle, self._compile_kwargs, self.likelihood)
             self._given[key].posterior_draws = self.posterior_draws
         return self._given[key]
+
+    def within(self, regions: Regions, region: int) -> "CompiledProblem":
+        if self._within is None or self._within[0] is not regions or self._within[1] != region:
+            confined = copy(self)
+            confined.likelihood, confined._given, confined._within = self.likelihood.within(regions, region), {}, None
+            if region:
+                draws = regions.minor[region - 1].draws
+                confined.posterior_draws = PosteriorDraws(draws, draws, is_users=False)
+            self._within = regions, region, confined
+        return self._within[2]
 
     def evaluate(self, u: Array, scaling: BranchScaling | None, cache: dict[bytes, Array]) -> Evaluation:
         if not self.smoothed or not len(u):
@@ -336,14 +355,16 @@ class CompiledProblem(Problem):
         program = self._program_for({name: self.graphs.inputs[name]})
         return self._values(program, u, np.zeros((len(u), self.idle.dim)), self._none_kept(len(u)))[0]
 
-    def informed_at(self, u: Array) -> str:
-        """Show the variables that have data and that the event reads, at one particle."""
+    def informed_at(self, x: Array) -> str:
+        """Show the variables that have data and that the event reads, at one point of the informed columns."""
         names = [name for name in self.graphs.inputs if np.isin(self.columns.of(name), self.informed).any()]
         if not names:
             return "values that the event does not read"
         kept = self._none_kept(1)
         program = self._program_for({name: self.graphs.inputs[name] for name in names})
-        values = self._values(program, u[None], np.zeros((1, self.idle.dim)), kept)
+        values = self._values(
+            program, self.joined(x[None], np.zeros(len(self.noise))), np.zeros((1, self.idle.dim)), kept
+        )
         shown = (np.array2string(value[0], precision=3, threshold=20) for value in values)
         return ", ".join(f"{name} = {text}" for name, text in zip(names, shown, strict=True))
 

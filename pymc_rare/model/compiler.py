@@ -13,6 +13,7 @@ from scipy import special
 from pymc_rare import compat
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.distributions.univariate import REGISTERED
+from pymc_rare.model.events.comparison import comparison
 from pymc_rare.model.events.elements import Index, element
 from pymc_rare.model.events.limit_state import not_scalar
 from pymc_rare.model.events.margins import Margins, as_failure, check_negations
@@ -152,8 +153,7 @@ class CompiledModel:
             unsmoothed = add_score(graphs, notes) if self.smooth else [graphs.margin]
         if not Columns(blocks, [failure]).dim:
             raise NotRandom(
-                "The event depends on no random variable, so its probability is 0 or 1. Build it from the model's "
-                "free variables. An observed variable stands for its data; for a new value, use pmr.predictive."
+                float(typical(failure)),
             )
         columns = Columns(blocks, [failure, *weights])
         idle = Columns(
@@ -163,6 +163,7 @@ class CompiledModel:
         self._likelihood = self._likelihood or Likelihood(Columns(blocks, weights), self._log_weight)
         problem = CompiledProblem(graphs, columns, idle, self.question.compile_kwargs, self._likelihood)
         problem.notes = notes + self._notes + misreadings(self.question.model, self.events[position])
+        problem.comparison = comparison(self.events[position], failure) if index is None else None
         problem.jumps = _jumps(unsmoothed, blocks)
         if self._start is not None and len(problem.informed):
             self._draws = self._draws or self._start.posterior_draws(self._informed, columns, problem.informed)
@@ -173,6 +174,16 @@ class CompiledModel:
 
 class NotRandom(ValueError):
     """An event is decided by the model's constants."""
+
+    def __init__(self, probability: float) -> None:
+        super().__init__(
+            "The event depends on no random variable, so its probability is 0 or 1. Build it from the model's "
+            "free variables. An observed variable stands for its data; for a new value, use pmr.predictive."
+        )
+        self.probability = probability
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NotRandom, (self.probability,)
 
 
 def _disagreeing(lowering: ModelLowering, outputs: list[Variable]) -> set[str]:

@@ -38,6 +38,8 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
     for node in toposort([draw], blockers=list(new)):
         if node is draw.owner or any(x in new for x in node.inputs):
             new.update(zip(node.outputs, _again(node, [new.get(x, x) for x in node.inputs]), strict=True))
+    dims = model.named_vars_to_dims.get(draw.name) if model else None
+    new[draw].tag.dims = dims if not data else None  # Other data have other labels.
     return new[draw]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.problem.marginals import CategoricalMarginals
+from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.strata import Stratum
 from pymc_rare.tags import saved
 
@@ -49,12 +50,13 @@ class Branches:
 
 @dataclass(frozen=True)
 class PosteriorDraws:
-    """The user's posterior draws, as the range of each informed column in each draw."""
+    """Posterior draws to start from, as the range of each informed column in each draw."""
 
     lower: Array
     upper: Array
     #: Which informed columns have no draws, since their variable has only a density and was added after fitting.
     unplaced: Array = field(default_factory=lambda: np.zeros(0, int))
+    is_users: bool = True  #: If not, they are this package's own, and need no check.
     is_sound: bool = False  #: Whether the sampler recorded this model's density, and no divergence.
     may_have_other_data: bool = False  #: Whether nothing shows that the data are still those of the fit.
 
@@ -78,6 +80,7 @@ class Problem(ABC):
     posterior_draws: PosteriorDraws | None = None
     smoothed: bool = False  #: Whether the score differs from the margin.
     opaque: bool = False  #: Whether a black box or a solver hides part of the limit state.
+    has_opaque_weight: bool = False  #: Whether one hides part of the likelihood.
     costly: bool = False  #: Whether a call may be slow, so that stages should be short.
     most_calls: int = 1  #: The most calls that one particle can cost.
 
@@ -143,6 +146,10 @@ class Problem(ABC):
         if stratum is not None:
             raise NotImplementedError
         return self
+
+    def within(self, regions: Regions, region: int) -> "Problem":
+        """Return the problem with its posterior confined to one region."""
+        raise NotImplementedError
 
     def union_size(self, of_failure: bool = True) -> int:
         """Return the number of branches of which any one is enough to fail, or else to be safe."""

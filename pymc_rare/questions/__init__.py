@@ -1,1 +1,1 @@
-"""Entry points beside ``sample_rare``: fragility, the spread of a probability, and curves."""
+"""Entry points beside ``sample_rare``: several events, return levels, fragility, spread, and curves."""

@@ -38,6 +38,10 @@ def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method
     groups["reliability"] = _reliability(study, problem, runs, pooled, draws)
     groups["reliability"].attrs.update(method=method._name, settings=json.dumps(method._values()), step=step)
     groups["levels"] = _levels(runs, pooled, groups["reliability"]["interval"].values)
+    if (compared := problem.comparison) is not None:
+        groups["levels"].attrs.update(
+            quantity=compared.name, origin=compared.origin, direction=2 * compared.is_above - 1
+        )
     if draws:
         groups |= baseline_groups(study, problem, pooled, [p.u for p in draws.values()], label)
     if draws and study.statistic:

@@ -128,8 +128,15 @@ def exceedance(idata: compat.Result) -> xr.Dataset:
 
     For ``load >= strength`` the margin is ``strength - load``, so the curve shows the probability had the
     strength been lower by each threshold. At threshold 0 it has the estimate and its interval.
+
+    If the event compares a quantity with a fixed limit, the coordinate ``level`` has the thresholds in the
+    quantity's own units: the probability is that of reaching each level.
     """
     levels = read(idata, "levels")
     lower, upper = levels["exceedance_interval"].values
     columns = {"probability": levels["exceedance"].values, "lower": lower, "upper": upper}
-    return xr.Dataset({name: ("threshold", x) for name, x in columns.items()}, {"threshold": levels["margin"].values})
+    coords: dict[str, Any] = {"threshold": levels["margin"].values}
+    if "quantity" in (attrs := levels.attrs):
+        level = attrs["origin"] - attrs["direction"] * levels["margin"].values
+        coords["level"] = ("threshold", level, {"quantity": attrs["quantity"], "direction": attrs["direction"]})
+    return xr.Dataset({name: ("threshold", x) for name, x in columns.items()}, coords)

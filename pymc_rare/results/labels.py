@@ -42,12 +42,12 @@ class Labeller:
             dims += [f"{name}_{trailing}"] if trailing else []
             for dim, length in zip(dims, value.shape[len(leading) :], strict=True):
                 labels = self.coords.get(dim)
-                coords[dim] = np.arange(length) if labels is None else _plain(labels)
+                coords[dim] = np.arange(length) if labels is None else plain_labels(labels)
             variables[name] = xr.Variable((*leading, *dims), value)
         return dataset(variables, coords)
 
 
-def _plain(labels: Any) -> Array:
+def plain_labels(labels: Any) -> Array:
     """Return labels of a type that netCDF can save: numbers, dates, durations or text.
 
     Times in a zone become UTC, and periods their starts. Other objects, such as a graph's edges, become text.

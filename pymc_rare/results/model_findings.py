@@ -8,8 +8,10 @@ from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import Run
 from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
 from pymc_rare.model.compiled import CompiledProblem
-from pymc_rare.model.graph.basic import is_opaque, operations
-from pymc_rare.smc.posterior_modes import lost_mode
+from pymc_rare.smc.posterior_modes import find_regions
+
+#: A lost mode is reported if it holds more of the posterior than this share of the estimate.
+NOTABLE = 0.01
 
 STALLED = (
     "The search may have pressed towards a discrete state that the data make unlikely, and stalled there. "
@@ -46,22 +48,15 @@ def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterato
 
 
 def _lost_modes(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
-    known = study.posteriors
-    weight = problem.graphs.log_weight
-    if (
-        weight is None
-        or not known
-        or not pooled.probability
-        or problem.posterior_draws is not None
-        or study.interrupted
-    ):
+    is_searchable = problem.posterior_draws is None and not problem.has_opaque_weight  # No simulator runs for this.
+    if study.carries_modes or study.interrupted or not (is_searchable and pooled.probability and study.posteriors):
         return
-    if any(map(is_opaque, operations([weight]))):  # A simulator is not run for a diagnostic.
-        return
-    if found := lost_mode(problem, np.concatenate(known), pooled.probability):
+    least = NOTABLE * pooled.probability
+    regions = find_regions(problem, np.concatenate(study.posteriors), np.random.default_rng(0), least / 100)
+    if regions is not None and (mode := regions.minor[0]).mass > least:
         yield (
-            f"The posterior has a separate mode, {found[1]:.1g} times as high as the main one, that the run hardly "
-            f"visited: near {problem.informed_at(found[0])}. Failures from it may be missing, and may be most of "
-            "them. Confine the model to each mode in turn, with pm.do or a Potential, and weight the results by the "
-            "modes' posterior probabilities."
+            f"The posterior has a separate mode, of probability {regions.chances[1]:.1g}, that the run hardly visited: "
+            f"near {problem.informed_at(np.median(mode.draws, axis=0))}. Failures from it may be missing, and may be "
+            "most of them. The methods 'auto' and 'subset' take such a mode in if they find it first. Otherwise confine "
+            "the model to each mode in turn, with pm.do or a Potential, and weight the results."
         )

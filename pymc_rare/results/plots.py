@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_rare import compat
+from pymc_rare.checks import check_positive
 from pymc_rare.results.estimate import estimate, exceedance
 from pymc_rare.results.format import read
 from pymc_rare.results.importance import elements, flat_draws, importance
@@ -32,25 +33,56 @@ def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6, 3.8), columns
     return axes[:count]
 
 
-def plot_exceedance(idata: compat.Result, ax: Any = None) -> Any:
-    """Plot P(margin <= threshold) on a log scale, with its 95% band and the estimate."""
+def plot_exceedance(
+    idata: compat.Result, ax: Any = None, *, own_units: bool = False, per_year: float | None = None
+) -> Any:
+    """Plot P(margin <= threshold) on a log scale, with its 95% band and the estimate.
+
+    Parameters
+    ----------
+    own_units
+        For an event that compares a quantity with a fixed limit, show the levels of that quantity.
+    per_year
+        How many independent chances of the event a year has: 1 for a yearly maximum, 365 for a daily value. If given,
+        the plot shows the level against its return period, 1 / (``per_year`` × probability) years.
+    """
     curve, found = exceedance(idata), estimate(idata)
     if not curve.sizes["threshold"]:
         raise ValueError(f"This result of the method {found.method!r} has no exceedance curve.")
+    if own_units and "level" not in curve.coords:
+        raise ValueError(
+            "This result's event is not one quantity against a fixed limit, such as `level > 5`, so its curve has no "
+            "units but the margin's. Leave own_units out."
+        )
+    rate = None if per_year is None else check_positive("per_year", per_year)
     [ax] = _axes(ax)
-    curve = curve.isel(threshold=curve["probability"].values <= max(0.999, float(curve["probability"].min())))
-    ax.fill_between(curve["threshold"], curve["lower"], curve["upper"], alpha=0.25, lw=0, label="95% band")
-    ax.plot(curve["threshold"], curve["probability"])
-    if found.probability:
-        ax.plot(0, found.probability, "o", color=AFTER, label=f"failure: {found.probability:.2e}")
-    ax.set(
-        yscale="log",
-        xlabel="threshold",
-        ylabel="P(margin ≤ threshold)",
-        ylim=(float(curve["probability"].min()) / 10, 2),
-    )
+    x, limit, name, relation = curve["threshold"].values, 0.0, "threshold", "margin ≤ threshold"
+    if own_units:
+        x, name = curve["level"].values, _text(curve["level"].attrs["quantity"])
+        limit, relation = (
+            read(idata, "levels").attrs["origin"],
+            f"{name} {'≥' if curve['level'].attrs['direction'] > 0 else '≤'} level",
+        )
+    shown = curve["probability"].values <= max(0.999, float(curve["probability"].min()))
+    x, (middle, lower, upper) = x[shown], (curve[key].values[shown] for key in ("probability", "lower", "upper"))
+    marker = {"marker": "o", "ls": "", "color": AFTER}
+    if rate is None:
+        ax.fill_between(x, lower, upper, alpha=0.25, lw=0, label="95% band")
+        ax.plot(x, middle)
+        if found.probability:
+            ax.plot(limit, found.probability, label=f"failure: {found.probability:.2e}", **marker)
+        ax.set(yscale="log", xlabel=name, ylabel=f"P({relation})", ylim=(middle.min() / 10, 2))
+    else:
+        ax.fill_betweenx(
+            x, 1 / (rate * upper), 1 / (rate * np.maximum(lower, 1e-290)), alpha=0.25, lw=0, label="95% band"
+        )
+        ax.plot(1 / (rate * middle), x)
+        if found.probability:
+            period = 1 / (rate * found.probability)
+            ax.plot(period, limit, label=f"failure: once in {period:.3g} years", **marker)
+        ax.set(xscale="log", xlabel="return period (years)", ylabel=name, xlim=(0.5 / rate, 10 / (rate * middle.min())))
     ax.grid(alpha=0.3)
-    ax.legend(loc="lower right")
+    ax.legend(loc="best" if own_units or rate else "lower right")
     return ax.figure
 
 

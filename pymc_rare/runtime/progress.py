@@ -1,16 +1,19 @@
 """A progress bar in PyMC's style, for terminals and notebooks."""
 
 import time
+from collections.abc import Iterator, Sequence
 from types import TracebackType
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from pymc.progress_bar import default_progress_theme
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
 from pymc_rare.engine.study import Study
+
+T = TypeVar("T")
 
 
 class _Table(Progress):
@@ -70,3 +73,18 @@ class ProgressBar:
                 probability=f"{probability:.2e}",
                 calls=chain.ledger.calls + (study.calls - sum(x.ledger.calls for x in part.chains)) // len(part.chains),
             )
+
+
+def counted(cases: Sequence[T], heading: str, enabled: bool) -> Iterator[T]:
+    """Yield the cases under one bar that counts them, with the time that is left."""
+    if not enabled:
+        yield from cases
+        return
+    with _Table(
+        BarColumn(bar_width=24, table_column=Column("Progress")),
+        MofNCompleteColumn(table_column=Column(heading)),
+        TimeElapsedColumn(table_column=Column("Elapsed")),
+        TimeRemainingColumn(table_column=Column("Remaining")),
+        console=Console(theme=default_progress_theme),
+    ) as display:
+        yield from display.track(cases)

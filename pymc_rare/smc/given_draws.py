@@ -49,7 +49,7 @@ def check_stationary(given: PosteriorDraws, before: Array, after: Array, root: A
     change does that chance cannot explain.
     """
     before, after = (np.delete(x, given.unplaced, axis=1) for x in (before, after))
-    if not before.size:
+    if not (before.size and given.is_users):
         return
     (low, middle, high), (new_low, new_middle, new_high) = (
         np.quantile(x, [0.16, 0.5, 0.84], 0) for x in (before, after)

@@ -96,7 +96,7 @@ class StudyByState(Study):
             self.states, self.is_switch = problem.compact_states(points), np.isin(problem.discrete, self.enumerated)
             self._add_part(self.strata[0], len(self.strata))
         while not self.at_work.plan(problem.given(self.at_work.pilot.stratum)):
-            self._sum_accounts()
+            self.sum_accounts(self.parts)
             if len(self.parts) < len(self.strata):
                 self._add_part(self.strata[len(self.parts)], len(self.strata) - len(self.parts))
             elif self.phase == "report" or not self._spend_the_rest():
@@ -149,16 +149,11 @@ class StudyByState(Study):
         part.phase = "main"
         return True
 
-    def _sum_accounts(self) -> None:
-        for own, *theirs in zip(*((x.pilot, *x.chains) for x in (self, *self.parts)), strict=True):
-            own.ledger.calls = sum(x.ledger.calls for x in theirs)
-            own.ledger.visits = sum(x.ledger.visits for x in theirs)
-
     def interrupt(self) -> None:
         self.interrupted = True
         if self.parts:
             self.at_work.interrupt()
-        self._sum_accounts()
+        self.sum_accounts(self.parts)
 
     def _in_state(self, index: int, run: Run | None) -> Run:
         """Return a part's run with its state written into its particles, and an upper limit of 0 if it cannot fail."""

@@ -15,7 +15,7 @@ class Auto(Method):
     The attribute ``reason`` of the result's ``reliability`` group says which, and why.
     """
 
-    _name, _fits_moves, _over_draws = "auto", True, True
+    _name, _fits_moves, _is_routed = "auto", True, True
 
     def _study(self, setup: Setup) -> Study:
         states = switch_states(setup.problem, setup.request)

@@ -1,0 +1,124 @@
+"""Run several events of one model, with one compilation, one posterior and one progress bar."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_rare import arguments, compat
+from pymc_rare.engine.budget import Request
+from pymc_rare.methods.over_draws import StudyOverDraws
+from pymc_rare.methods.routes import SharedPosterior
+from pymc_rare.model.compiled import CompiledProblem
+from pymc_rare.model.compiler import CompiledModel, Question
+from pymc_rare.model.events.limit_state import find_tensor
+from pymc_rare.model.graph.basic import kind
+from pymc_rare.results.diagnostics import ReliabilityWarning
+from pymc_rare.results.labels import plain_labels
+from pymc_rare.runtime.progress import counted
+from pymc_rare.sampling import sample_rare, solve
+
+#: A posterior sample that events share gets this many draws for each, up to a limit. That spares most their own.
+DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 400, 40_000
+
+NOT_RUN = "This was not estimated, since the run was interrupted."
+
+
+class Several:
+    """Some tensors of a model, and the options of ``sample_rare`` under which their elements are run."""
+
+    def __init__(self, caller: str, tensors: Sequence[Any], options: Mapping[str, Any]) -> None:
+        parameters = inspect.signature(sample_rare).parameters.values()
+        given = {x.name: x.default for x in parameters if x.kind is x.KEYWORD_ONLY}
+        if unknown := [name for name in options if name not in given]:
+            raise TypeError(
+                f"{caller} has no option {unknown[0]!r}. It takes those of sample_rare: {', '.join(given)}."
+            )
+        given |= options
+        self.model = model = arguments.find_model(given["model"])
+        self._given = [model[find_tensor(model, x)[1]] if isinstance(x, str) else x for x in tensors]
+        events = [find_tensor(model, x)[0] for x in self._given]
+        self.algorithm = arguments.find_algorithm(model, given["method"], given["step"])
+        self.request = arguments.make_request(given["target_cov"], given["max_calls"], given["draws"], given["chains"])
+        self.runtime = arguments.make_runtime(
+            given["cores"], given["executor"], given["checkpoint"], given["progressbar"]
+        )
+        self._seed, self._runs, self.interrupted = given["random_seed"], 0, False
+        [self._rng] = arguments.generators(self._seed, 1)
+        self._question = Question(model, events[0], (), given["posterior"], given["compile_kwargs"])
+        self.compiled = CompiledModel(self._question, events, self.algorithm.follows_score)
+        count = sum(int(np.prod(self.compiled.shape(i))) for i in range(len(events)))
+        self._shared = SharedPosterior(min(DRAWS_PER_EVENT * count, MOST_SHARED_DRAWS))
+
+    def each(self, cases: Sequence[Any], heading: str) -> Iterator[Any]:
+        """Yield the cases under a progress bar, until all are done or the user interrupts one."""
+        for case in counted(cases, heading, self.runtime.progressbar):
+            yield case
+            if self.interrupted:
+                return
+
+    def run(self, position: int, problem: CompiledProblem, request: Request | None = None) -> compat.Result:
+        """Estimate one problem of a tensor. Each run has a checkpoint file of its own, numbered in turn."""
+        request, path = request or self.request, self.runtime.checkpoint and Path(self.runtime.checkpoint)
+        runtime = replace(
+            self.runtime, progressbar=False, checkpoint=path and path.with_stem(f"{path.stem}-{self._runs}")
+        )
+        question, self._runs = replace(self._question, event=self.compiled.events[position]), self._runs + 1
+        generators = arguments.generators(self._rng, request.chains + 1)
+        study, result = solve(
+            question, problem, self.algorithm, request, runtime, generators, self._seed is not None, self._shared
+        )
+        self.interrupted = study.interrupted
+        if isinstance(study, StudyOverDraws):
+            self._shared.sample = study.shared
+        return result
+
+    def axes(self, position: int, taken: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+        """Return the dims of a tensor and their labels. An expression has those of the named variables in it."""
+        shape, tensor = self.compiled.shape(position), self._given[position]
+        names = list(getattr(tensor.type, "dims", None) or self._dims(tensor))
+        names = [name if name and names.count(name) == 1 else f"dim_{i}" for i, name in enumerate(names)]
+        if clash := set(names) & set(taken):
+            raise ValueError(f"The result needs the name {clash.pop()!r} for itself. Rename that dim.")
+        labels = (self.model.coords.get(name) for name in names)
+        return names, {
+            name: np.arange(length) if own is None or len(own) != length else plain_labels(own)
+            for name, own, length in zip(names, labels, shape, strict=True)
+        }
+
+    def _dims(self, tensor: Variable) -> list[str | None]:
+        found: dict[Variable, list[str | None]] = {}
+
+        def dims(x: Variable) -> list[str | None]:
+            named = getattr(x.tag, "dims", None) or self.model.named_vars_to_dims.get(x.name)
+            if named and len(named) == x.ndim:
+                return list(named)
+            if kind(x) == "DimShuffle":
+                return [None if i == "x" else found[x.owner.inputs[0]][i] for i in x.owner.op.new_order]
+            passes_on = x.owner and (hasattr(x.owner.op, "scalar_op") or kind(x) == "ViewOp")
+            operands = [found[y] for y in x.owner.inputs] if passes_on else []
+            return [next((own[axis] for own in operands if own[axis]), None) for axis in range(x.ndim)]
+
+        for x in _in_order(tensor):
+            found[x] = dims(x) if hasattr(x.type, "shape") else []
+        return found[tensor]
+
+
+def _in_order(tensor: Variable) -> Iterator[Variable]:
+    """Yield a graph's variables, each after its operands."""
+    yield from (x for x in ancestors([tensor]) if x.owner is None)
+    yield from (out for node in toposort([tensor]) for out in node.outputs)
+
+
+def warn_of(findings: Sequence[str], label: Callable[[int], str]) -> None:
+    """Give one warning for all the estimates that have findings."""
+    if flagged := [i for i, found in enumerate(findings) if found]:
+        first = findings[flagged[0]].splitlines()[0]
+        message = f"{len(flagged)} of {len(findings)} estimates have findings. At {label(flagged[0])}: {first}"
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
