@@ -10,8 +10,10 @@ method then sees a model without data (``problem/over_draws.py``). The steps are
 5. "final": run the user's method. If its failures show more error than was planned, return to 2.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 
@@ -40,6 +42,8 @@ from pymc_rare.tags import saved
 
 #: The fewest draws that chains make of the posterior itself, and of a new window.
 FIRST_DRAWS, WINDOW_DRAWS = 2000, 1024
+#: A sample of this many draws, as several events share, seldom needs a window.
+LARGE_SAMPLE = 10_000
 #: The share of the target cov that the sample and the noise may each cause. Without a target, the final run is repeated
 #: only if the sample raises its cov by the factor SLACK.
 SAMPLE_SHARE, SLACK = 0.6, 1.3
@@ -53,6 +57,8 @@ FEWEST_CALLS, GUIDED_CALLS = 2000, 400_000
 #: DEFAULT_WORK numbers, or five times that if the cov is still twice the default. Each evaluation has an overhead.
 MOST_NUMBERS, MOST_DRAWS, DEFAULT_WORK = 50_000_000, 1_000_000, 6e9
 OVERHEAD, MOST_FINAL_RUNS = 5000, 3
+
+T = TypeVar("T")
 
 
 @saved("study_over_draws")
@@ -85,12 +91,23 @@ class StudyOverDraws(Study):
     def at_work(self) -> Study:
         return self.inner.at_work if self.inner else self
 
+    def _remembered(self, name: str, key: tuple[object, ...], make: Callable[[], T]) -> T:
+        """Return what ``make`` gave for these very objects. It is no field, so that checkpoints leave it out."""
+        known = vars(self).get(name)
+        if known is None or any(a is not b for a, b in zip(known[0], key, strict=True)):
+            known = vars(self)[name] = key, make()
+        return known[1]
+
     def view(self, problem: Problem) -> Problem:
-        if self.inner is None or self.sample is None or self.order is None:
+        sample, order = self.sample, self.order
+        if sample is None or order is None:
             return problem
-        if vars(self).get("_view", (None,))[0] is not self.order:
-            vars(self)["_view"] = self.order, OverDraws(problem, self.sample.x, self.sample.weight, self.order)
-        return vars(self)["_view"][1]
+        return self._remembered("_view", (order,), lambda: OverDraws(problem, sample.x, sample.weight, order))
+
+    def _depths(self) -> Depths:
+        sample, places = self.sample, self.places
+        assert sample is not None and places is not None
+        return self._remembered("_known_depths", (sample, places), lambda: Depths(sample, places))
 
     @property
     def calls(self) -> int:
@@ -166,10 +183,19 @@ class StudyOverDraws(Study):
         self.sample = self.sample.thinned(self._room(problem) // 4 // problem.most_calls)
         return MedianScores(sample=self.sample)
 
+    def _is_probably_enough(self, problem: Problem) -> bool:
+        """Tell whether to skip the first trial: the sample is large and in order, and a final run can be repeated."""
+        assert self.sample is not None and self.sample.scores is not None
+        is_large = len(self.sample) >= LARGE_SAMPLE and np.ptp(self.sample.scores) > 0
+        return bool(is_large and len(problem.noise) and self._budget(problem) is None)
+
     def _start_trial(self, problem: Problem) -> Task | None:
         assert self.sample is not None
         self.step, budget = "failure scores", self._budget(problem)
         calls = TRIAL_CALLS if budget is None else int(min(TRIAL_CALLS, TRIAL_SHARE * budget))
+        if self.places is None and self._is_probably_enough(problem):
+            self.step, self.places = "final", FailurePlaces(1.0, np.zeros(0, int), np.zeros(0, int))
+            return None
         if self._room(problem) < (calls if len(problem.noise) else len(self.sample)):
             self.step = "final"
             return None
@@ -200,7 +226,7 @@ class StudyOverDraws(Study):
     def _severity(self) -> Array:
         assert self.sample is not None
         if self.places is not None:
-            return Depths(self.sample, self.places).severity()
+            return self._depths().severity
         return np.zeros(len(self.sample)) if self.sample.scores is None else -self.sample.scores[:, 0]
 
     def _end_run(self, problem: Problem) -> None:
@@ -261,7 +287,7 @@ class StudyOverDraws(Study):
 
     def _start_tilt(self, problem: Problem) -> Task | None:
         assert self.sample is not None and self.places is not None
-        depths, windows = Depths(self.sample, self.places), len(self.sample.tilts)
+        depths, windows = self._depths(), len(self.sample.tilts)
         short = depths.depth - depths.shifted > STEP / 2
         # A window is needed if failure is near the sample's edge, and pays if the sample would have to grow anyway.
         wanted = (short & (depths.reach < depths.depth + 0.7)).any() or (
@@ -288,18 +314,18 @@ class StudyOverDraws(Study):
     def _planned_sizes(self, problem: Problem, sizes: Array) -> Array:
         """The best sizes go as √(a window's cov² × its size) (Neyman, 1934).
 
-        An error that a window inherits is put down to it, so none may get far more than another.
+        An error that a window inherits is put down to it, so no tilted one may get far more than another.
         """
         assert self.sample is not None
         cov2, allowed = self._predicted_cov2(), self._allowed_cov(problem)
         cov2[0] += self.unexplained / sizes[0]
         best = np.sqrt(cov2 * sizes)
-        best = np.maximum(best, best.max() / 3)
+        best = np.maximum(best, best[1:].max(initial=0) / 3)
         most = min(2 * len(self.sample), self._affordable(problem), self._work_left(problem, cov2.sum()))
         if cov2.sum() <= allowed**2 or most < WINDOW_DRAWS // 4:
             return sizes
         more = np.maximum(best * (cov2 * sizes / best).sum() / (0.9 * allowed**2) - sizes, 0)
-        more *= np.clip(more.sum(), min(len(self.sample) / 4, most), most) / max(more.sum(), 1e-9)
+        more *= np.clip(more.sum(), min(sizes[1:].sum() / 4 + WINDOW_DRAWS / 2, most), most) / max(more.sum(), 1e-9)
         return sizes + np.where(more >= WINDOW_DRAWS // 16, more, 0).astype(int)
 
     def _start_review(self, problem: Problem) -> None:
@@ -310,18 +336,21 @@ class StudyOverDraws(Study):
         if self.places is None or self.final_runs >= MOST_FINAL_RUNS or self._affordable(problem) < WINDOW_DRAWS:
             return
         if self.found.run.probability:
-            cov2 = self.found.sample_cov2(self.sample, self._severity())
+            cov2 = runs[0].cov2 - self.found.run.cov2
             most = self.request.target_cov or max(DEFAULT_COV, SLACK * self.found.run.cov)
             is_rough = runs[0].cov > most and cov2 > self._allowed_cov(problem) ** 2
             if UNREACHED in runs[0].notes or is_rough and self._work_left(problem, cov2) > WINDOW_DRAWS:
                 self.step = "failure scores"
-                self.unexplained = max(cov2 - self._predicted_cov2().sum(), 0) * int((self.sample.window == 0).sum())
+                if len(self.places.rows):  # Otherwise severity has yet to learn from any failures.
+                    self.unexplained = max(cov2 - self._predicted_cov2().sum(), 0) * int(
+                        (self.sample.window == 0).sum()
+                    )
 
     def _completed(self) -> tuple[Run, ...]:
         """Return the last run with the sample's error: pooled, and then by chain."""
         assert self.sample is not None and self.found is not None
-        depths = self.places and Depths(self.sample, replace(self.places, probability=self.found.run.probability))
-        pooled, *runs = self.found.completed(self.sample, self._severity(), depths)
+        self.places = self.places and replace(self.places, probability=self.found.run.probability)
+        pooled, *runs = self.found.completed(self.sample, self._severity(), self.places and self._depths())
         pooled = replace(pooled, notes=self.notes + pooled.notes)
         self.notes = ()
         return pooled, *(runs[i % len(runs)] for i in range(len(self.chains)))

@@ -95,7 +95,11 @@ def routed_study(method: Method, setup: Setup, shared: SharedPosterior) -> Study
     if not survey.over_draws:
         return method._study(setup)
     view = OverDraws(problem, np.zeros((1, len(problem.informed))), np.ones(1), np.zeros(1, int))
-    inner = replace(setup, problem=view, kernel=PortfolioKernel(DrawHoldingKernel()))
+    # In a plane aCS is enough to find the failures for a proposal, and takes far less time than fitting moves.
+    is_plain = view.dim <= 2 and isinstance(method, Auto) and not problem.costly
+    inner = replace(
+        setup, problem=view, kernel=DrawHoldingKernel() if is_plain else PortfolioKernel(DrawHoldingKernel())
+    )
     return setup.study(
         StudyOverDraws,
         trial=Auto()._study(replace(inner, request=replace(setup.request, max_calls=TRIAL_CALLS))),

@@ -12,6 +12,7 @@ from pymc_rare.arrays import Array, side_by_side
 from pymc_rare.model.graph.basic import cut_loose, operations, substitute
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.numeric.program import Program
+from pymc_rare.model.numeric.rows import without_compiler
 
 
 def differentiated(value: Variable, columns: Columns, extra: Sequence[Variable] = ()) -> Program | None:
@@ -24,7 +25,8 @@ def differentiated(value: Variable, columns: Columns, extra: Sequence[Variable] 
     frozen = {x: x.type() for x in columns.discrete_variables([value])}
     smooth = cut_loose(value, frozen)
     try:
-        slopes = pt.grad(smooth, columns.inputs, disconnected_inputs="ignore")
+        with without_compiler():
+            slopes = pt.grad(smooth, columns.inputs, disconnected_inputs="ignore")
     except (TypeError, ValueError, NotImplementedError):
         return None
     outputs = substitute([smooth, *slopes], {new: old for old, new in frozen.items()})

@@ -6,6 +6,7 @@ noise held at theirs. Scores that order the draws alike count as one.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -128,8 +129,9 @@ class Depths:
             shifted[tilt.scores] = np.maximum(shifted[tilt.scores], tilt.shift)
         self.shifted = shifted[self.scores]  #: The furthest shift of any window.
 
+    @cached_property
     def severity(self) -> Array:
-        """Return a number for each draw that rises with its chance of failing."""
+        """A number for each draw that rises with its chance of failing."""
         assert self.sample.scores is not None
         if not len(self.scores):
             return -self.sample.scores[:, 0]

@@ -25,7 +25,7 @@ from pymc_rare.runtime.progress import counted
 from pymc_rare.sampling import sample_rare, solve
 
 #: A posterior sample that events share gets this many draws for each, up to a limit. That spares most their own.
-DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 400, 40_000
+DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 250, 25_000
 
 NOT_RUN = "This was not estimated, since the run was interrupted."
 

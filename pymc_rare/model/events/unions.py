@@ -35,10 +35,10 @@ def union_gaps(event: Variable, want: bool = True) -> Variable:
 
 def _least_of(x: Variable, sign: int, depth: int = 0) -> list[Variable]:
     """Split ``sign * x`` into tensors whose least element is its least element."""
-    name, inputs, whole = kind(x), x.owner.inputs if x.owner else [], [sign * real(x)]
+    name, inputs = kind(x), x.owner.inputs if x.owner else []
     # A long chain of operations, such as an unrolled recursion, is left as it is.
     if depth > 50 or any(map(may_change_shape, inputs)):
-        return whole
+        return [real(x) if sign > 0 else -real(x)]
 
     def inner(operand: Variable, sign: int) -> list[Variable]:
         return _least_of(operand, sign, depth + 1)
@@ -66,4 +66,4 @@ def _least_of(x: Variable, sign: int, depth: int = 0) -> list[Variable]:
                 if scales:
                     return [part * operand if name == "Mul" else part / operand for part in parts]
                 return [part + (-sign if name == "Sub" and other else sign) * operand for part in parts]
-    return whole
+    return [real(x) if sign > 0 else -real(x)]

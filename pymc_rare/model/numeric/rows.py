@@ -21,8 +21,8 @@ PYTENSOR_LOCK = threading.RLock()
 
 @contextmanager
 def without_compiler() -> Iterator[None]:
-    """Let PyTensor fold constants in Python, instead of building a C module for each."""
-    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx=""):
+    """Let PyTensor fold constants in Python, instead of building a C module for each, and keep no stack traces."""
+    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx="", traceback__limit=0):
         yield
 
 
