@@ -14,7 +14,6 @@ from pymc_rare.arrays import Array, effective_size, half_square, normalised, res
 from pymc_rare.engine.task import Task
 from pymc_rare.posterior_sampling.hamiltonian import (
     FORGOTTEN,
-    QUARTER_TURN,
     Density,
     Hamiltonian,
     Points,
@@ -94,8 +93,8 @@ class WindowChains(Task):
         states, root, first = [], sample.root[rows], walk.points.table
         while len(states) < min(STAGE_STATES, self.size / len(rows)) and walk.moved_on():
             states.append((walk.points.x, walk.scores, root))
-            is_thin = effective_size(np.bincount(root)) < min(ROOTS, len(rows)) / 2
-            if is_thin and not sample.notes and memory(first, walk.points.table) < FORGOTTEN:
+            is_thin = effective_size(np.bincount(root)) < min(ROOTS, len(rows)) / 3
+            if is_thin and not sample.notes and memory(first, walk.points.table) < FORGOTTEN / 2:
                 root = np.arange(len(rows)) * ROOTS // len(rows)
         if not states:
             return replace(self, done=True)
@@ -177,18 +176,15 @@ class _Walk:
         if not self._is_centred and (self.guided or start.gradient is None):
             self.kernel = replace(self.kernel, metric=self.kernel.metric.centred(start.x, start.gradient))
         end, log_ratio = self.kernel.propose(start, density, rng)
-        self.kernel, self._is_centred = self.kernel.tuned(start, log_ratio), True
+        self._is_centred = True
         # A trajectory that cannot be accepted may have ended where the limit state is undefined, and costs no call.
         scores, hopeful = self.scores.copy(), log_ratio > -30
         scores[hopeful] = self.conditional(self.context, end.x[hopeful])
-        if not self.guided:
-            change = (self.tilt.parts(scores) - self.tilt.parts(self.scores))[rows, part]
-            duration = self.kernel.duration * np.exp(1.2 * (chance(change).mean() - 0.45))
-            self.kernel, log_ratio = (
-                replace(self.kernel, duration=min(duration, max(QUARTER_TURN, self.kernel.duration))),
-                log_ratio + change,
-            )
-        accepted = hopeful & (rng.random(len(rows)) < chance(log_ratio))
+        change = (
+            np.zeros(len(rows)) if self.guided else (self.tilt.parts(scores) - self.tilt.parts(self.scores))[rows, part]
+        )
+        self.kernel = self.kernel.tuned(start, log_ratio, float(chance(change).mean()))
+        accepted = hopeful & (rng.random(len(rows)) < chance(log_ratio + change))
         self.points, self.scores = (
             plain[0].where(accepted, self.points),
             np.where(accepted[:, None], scores, self.scores),

@@ -19,6 +19,10 @@ from pymc_rare.tags import saved
 
 #: The acceptance rates to aim at, with a gradient and without.
 ACCEPTANCE, PLAIN_ACCEPTANCE = 0.75, 0.3
+#: An energy error above DIVERGENCE lowers the step as much as this many rejections more.
+DIVERGENCE, DIVERGENCE_COST = 4.0, 20
+#: The least share of trajectories that should end inside the support, and pass any later test.
+PASSING = 0.45
 #: A quarter turn takes a Gaussian's draw to an independent one.
 QUARTER_TURN = np.pi / 2
 #: The most steps of a trajectory, and the most quarter turns.
@@ -84,6 +88,7 @@ class Hamiltonian:
     metric: Metric
     step: float = 0.8  #: The angle of one rotation, about which each trajectory draws its own.
     duration: float = QUARTER_TURN
+    longest: float = QUARTER_TURN  #: The duration that is best if nothing stands in the way.
 
     @classmethod
     def fitted(cls, points: Points, earlier: Self | None = None) -> Self:
@@ -94,14 +99,16 @@ class Hamiltonian:
         x, gradient = points.x[usable], points.gradient[usable]
         metric = Metric.of_gradients(x, gradient).centred(x, gradient)
         # Away from a Gaussian the draws are wider than the metric, and a trajectory must be longer to cross them.
-        return cls(metric, step, QUARTER_TURN * min(metric.widest(x), LONGEST))
+        longest = QUARTER_TURN * min(metric.widest(x), LONGEST)
+        is_hindered = earlier is not None and earlier.duration < earlier.longest
+        return cls(metric, step, min(earlier.duration, longest) if earlier and is_hindered else longest, longest)
 
     def steps(self, points: Points) -> int:
         """Return the evaluations of the density in one trajectory."""
         return 1 if points.gradient is None else int(np.clip(round(self.duration / self.step), 1, MOST_STEPS))
 
     def propose(self, start: Points, density: Density, rng: np.random.Generator) -> tuple[Points, Array]:
-        """Return the ends of trajectories, and their log acceptance ratios."""
+        """Return the ends of trajectories, and their log acceptance ratios: NaN for an end outside the support."""
         metric, count = self.metric, len(start.x)
         # A short step now and then frees a chain from where the density bends too sharply for the usual one.
         angle = rng.uniform(0.6, 1.4, (count, 1)) * np.where(rng.random((count, 1)) < 0.1, 0.3, 1.0)
@@ -123,13 +130,23 @@ class Hamiltonian:
                 v[lost] = momentum[lost] = 0
                 end = density(metric.position(v))
                 momentum += (impulse := kick(end))
-            return end, np.where(lost, -np.inf, energy - half_square(momentum) + end.log_density)
+            log_ratio = np.nan_to_num(energy - half_square(momentum) + end.log_density, nan=-np.inf, neginf=-np.inf)
+        is_outside = np.isneginf(end.log_density) & (half_square(v) < 10 * v.shape[1] + 100)
+        return end, np.where(lost, -np.inf, np.where(is_outside, np.nan, log_ratio))
 
-    def tuned(self, points: Points, log_ratio: Array) -> Self:
-        """Steer the step towards its acceptance rate."""
-        wanted = PLAIN_ACCEPTANCE if points.gradient is None else ACCEPTANCE
-        step = self.step * np.exp(1.2 * (chance(log_ratio).mean() - wanted))
-        return replace(self, step=float(np.clip(step, 1e-8, QUARTER_TURN)))
+    def tuned(self, points: Points, log_ratio: Array, passing: float = 1.0) -> Self:
+        """Steer the step by the errors of the integration, and the duration by the proposals that are lost otherwise.
+
+        Those end outside the support, or fail a later test that the share ``passing`` of them pass.
+        """
+        inside = log_ratio[~np.isnan(log_ratio)]
+        surplus = chance(log_ratio).mean() - PLAIN_ACCEPTANCE
+        if points.gradient is not None and len(inside):
+            # Divergences come from one part of the posterior, which would be visited too seldom at such a step.
+            surplus = max(chance(inside).mean() - ACCEPTANCE - DIVERGENCE_COST * (inside < -DIVERGENCE).mean(), -0.5)
+        duration = self.duration * np.exp(1.2 * (passing * len(inside) / len(log_ratio) - PASSING))
+        step = np.clip(self.step * np.exp(1.2 * surplus), 1e-8, QUARTER_TURN)
+        return replace(self, step=float(step), duration=float(np.clip(duration, 1e-8, self.longest)))
 
     def move(self, start: Points, density: Density, rng: np.random.Generator) -> tuple[Points, Self]:
         """Move every chain once, and return them with the move as tuned to that."""

@@ -64,12 +64,9 @@ class PosteriorSample:
     def cov2(self, share: Array) -> float:
         """Return the cov² of a posterior mean, given each draw's share of it."""
         influence, root = self.reweighting.influence(share), np.unique(self.root, return_inverse=True)[1]
-        fine = _by_groups(influence, share, root)
-        if root.max() < 4 * JOINED_ROOTS:
-            return fine
-        # With fewer groups the estimate is noisier, so it counts only if it is clearly larger.
-        coarse = _by_groups(influence, share, root // JOINED_ROOTS)
-        return coarse if coarse > 1.6 * fine else fine
+        # A sample grows until its error looks small, which favours a low estimate of it. The greater of two offsets that.
+        groupings = (root, root // JOINED_ROOTS) if root.max() >= 4 * JOINED_ROOTS else (root,)
+        return max(_by_groups(influence, share, group) for group in groupings)
 
     def inverse_ess(self, share: Array) -> float:
         """Return one over the effective number of roots behind a posterior mean."""

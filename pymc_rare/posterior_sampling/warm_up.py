@@ -83,8 +83,10 @@ class WarmUp(Task):
         points = density(self.x[np.concatenate(rows)])
         kernel = Hamiltonian.fitted(points, self.kernel)
         for _ in range(2):
-            kernel = replace(kernel, duration=min(kernel.duration, TEMPERING_STEPS * kernel.step))
-            points, kernel = kernel.move(points, density, context.rng)
+            longest = min(kernel.longest, TEMPERING_STEPS * kernel.step)
+            points, kernel = replace(kernel, duration=min(kernel.duration, longest), longest=longest).move(
+                points, density, context.rng
+            )
         likelihood = (points.log_density + half_square(points.x)) / power
         x = np.repeat(points.x, 2, axis=0) if power == 1 else points.x
         return replace(self, x=x, likelihood=likelihood, power=power, stages=self.stages + 1, kernel=kernel)
