@@ -44,6 +44,8 @@ from pymc_rare.tags import saved
 FIRST_DRAWS, WINDOW_DRAWS = 2000, 1024
 #: A sample of this many draws, as several events share, seldom needs a window.
 LARGE_SAMPLE = 10_000
+#: The sample's error is read from a run's failures, so each chain keeps this many, however few the user wants.
+FEWEST_FAILURES = 1000
 #: The share of the target cov that the sample and the noise may each cause. Without a target, the final run is repeated
 #: only if the sample raises its cov by the factor SLACK.
 SAMPLE_SHARE, SLACK = 0.6, 1.3
@@ -217,8 +219,7 @@ class StudyOverDraws(Study):
         sample = self.sample
         if not len(problem.noise):
             return Enumeration(sample=sample, earlier=self.found)
-        # The error of the sample is read from the failures, so a run keeps many, however few draws the user wants.
-        asked = replace(self.request, draws=max(self.request.draws, FIRST_DRAWS), **request)  # type: ignore[arg-type]
+        asked = replace(self.request, draws=max(self.request.draws, FEWEST_FAILURES), **request)  # type: ignore[arg-type]
         self.inner = kind.afresh(asked, self.pilot.rng)
         self.order = np.lexsort([self.pilot.rng.random(len(sample)), self._severity()])
         return None

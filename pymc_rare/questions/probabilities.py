@@ -23,8 +23,8 @@ def probabilities(events: Any, **options: Any) -> xr.Dataset:
     events
         A boolean tensor or a margin of any shape, or its name. Or a mapping from names to scalar events.
     **options
-        Those of ``sample_rare``. ``target_cov`` and ``max_calls`` hold for each event on its own, and a
-        ``checkpoint`` becomes a numbered file for each.
+        Those of ``sample_rare``. ``target_cov`` and ``max_calls`` hold for each event on its own, a
+        ``checkpoint`` becomes a numbered file for each, and ``draws`` is 1,000 by default.
 
     Returns
     -------

@@ -14,6 +14,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_rare import compat
+from pymc_rare.arrays import Array
 from pymc_rare.engine.budget import Request
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.basic import typical
@@ -24,14 +25,16 @@ from pymc_rare.results.estimate import estimate, exceedance
 COLUMNS = ("level", "lower", "upper", "calls", "findings")
 #: A run is near enough if its probability is within this factor of the wanted one.
 NEAR = 2.5
-#: The cov of a short run, its share of ``max_calls``, and the most short runs and full ones for one level.
-ROUGH_COV, ROUGH_SHARE, MOST_ROUGH_RUNS, MOST_FULL_RUNS = 0.2, 0.1, 12, 3
+#: The cov of a short run, its share of ``max_calls``, and its calls without that.
+ROUGH_COV, ROUGH_SHARE, ROUGH_CALLS = 0.2, 0.12, 10_000
+#: The most short runs and full ones for one level.
+MOST_ROUGH_RUNS, MOST_FULL_RUNS = 16, 3
 #: The curve is continued at most this far in the normal score, from the slope over its last such stretch.
 LEAP, STRETCH = 3.0, 0.8
 
 NOT_FOUND = (
-    "No run came near this probability, so the level is read from a distant part of a curve. Check that the quantity "
-    "varies smoothly and can exceed it, or allow more calls."
+    "No run came near this probability, so the level is rough or missing. Check that the quantity varies smoothly, or "
+    "allow more calls."
 )
 
 
@@ -48,15 +51,14 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     probability
         A number between 0 and 1, or several.
     **options
-        Those of ``sample_rare``. ``target_cov``, which is that of the probability, and ``max_calls`` hold for each
-        level on its own, and a ``checkpoint`` becomes a numbered file for each run.
+        As for ``probabilities``. ``target_cov`` is that of the probability of exceeding each level.
 
     Returns
     -------
     Dataset
         On the quantity's dims and along ``probability``: ``level``, its 95% interval ``lower`` and ``upper``,
         ``calls``, and ``findings`` as in ``probabilities``. For a discrete quantity, the level is the least value
-        that is exceeded with at most that probability.
+        that is exceeded with at most that probability. A level that no run reached is NaN.
     """
     wanted = np.asarray(probability)
     if wanted.dtype.kind not in "fiu" or wanted.ndim > 1 or not wanted.size or not np.all((wanted > 0) & (wanted < 1)):
@@ -82,6 +84,10 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     return xr.Dataset(table, coords | {"probability": wanted.astype(float)})
 
 
+def _scores(probability: Array | float) -> Array:
+    return -special.ndtri(np.clip(probability, 1e-300, 1 - 1e-9))
+
+
 class _Curve:
     """P(quantity >= level) at rising levels, from one run."""
 
@@ -90,81 +96,101 @@ class _Curve:
         curve = curve.isel(threshold=np.isfinite(curve["threshold"].values) & (curve["probability"].values > 0))
         self.at, self.found, self.findings = at, estimate(result), diagnose(result)
         self.level = at - curve["threshold"].values
-        self.rows = np.minimum.accumulate([curve[name].values for name in ("probability", "lower", "upper")], axis=1)
+        #: The normal scores of the curve, and of its band's lower and upper sides.
+        self.scores = np.maximum.accumulate(
+            [_scores(curve[x].values) for x in ("probability", "lower", "upper")], axis=1
+        )
 
-    def crossing(self, row: int, probability: float) -> float:
-        """Return where the curve or a side of its band has a probability; NaN if it does not get there."""
-        scores = -special.ndtri(np.clip(self.rows[row], 1e-300, 1 - 1e-9))
-        return float(np.interp(-special.ndtri(probability), scores, self.level, np.nan, np.nan))
+    def crossing(self, probability: float, row: int = 0, otherwise: float = np.nan) -> float:
+        """Return where the curve or a side of its band has a probability."""
+        if not len(self.level):
+            return otherwise
+        return float(np.interp(_scores(probability), self.scores[row], self.level, otherwise, otherwise))
+
+    def doubt(self, probability: float) -> float:
+        """Return the width of the band, in normal scores, where the curve has a probability."""
+        level = self.crossing(probability)
+        return np.inf if np.isnan(level) else float(np.interp(level, self.level, self.scores[1] - self.scores[2]))
 
     def is_near(self, probability: float) -> bool:
         """Tell whether the run was made at about this probability, or at a step of the curve that holds it."""
-        level = self.crossing(0, probability)
-        is_at_step = abs(level - self.at) <= 1e-9 * np.ptp(self.level)
-        return is_at_step or not np.isnan(level) and 1 / NEAR < self.found.probability / probability < NEAR
+        if np.isnan(level := self.crossing(probability)):
+            return False
+        return (
+            abs(level - self.at) <= 1e-9 * np.ptp(self.level) or 1 / NEAR < self.found.probability / probability < NEAR
+        )
 
-    def guess(self, probability: float) -> float:
-        """Return the level of a probability, by going on from the nearer end of the curve if it is not on it."""
-        if not np.isnan(level := self.crossing(0, probability)):
-            return level
-        scores, wanted = -special.ndtri(np.clip(self.rows[0], 1e-300, 1 - 1e-9)), -special.ndtri(probability)
+    def continued(self, probability: float) -> float:
+        """Return a level for a probability that lies beyond an end of the curve."""
+        scores, wanted, span = self.scores[0], _scores(probability), float(np.ptp(self.level))
         if wanted < scores[0]:
-            return float(self.level[0] - 0.5 * np.ptp(self.level))
+            return float(self.level[0] - span / 2)
         # The far end rests on few draws, so the slope is taken where the band is still narrow.
-        top = scores[self.rows[2] <= 4 * self.rows[1]].max(initial=scores[len(scores) // 2])
+        top = scores[self.scores[1] - self.scores[2] < 0.4].max(initial=scores[len(scores) // 2])
         first, before, last = np.interp(top - STRETCH * np.arange(2, -1, -1), scores, self.level)
-        if last == before:  # The curve is flat, as between the values of a count.
-            return float(self.level[-1] + max(np.ptp(self.level), abs(self.level[-1]), 1.0))
-        growth = float(np.clip((last - before) / max(before - first, 1e-300), 0.5, 4)) + 1e-6
-        stretches = min(wanted - top, LEAP) / STRETCH
-        further = last + (last - before) * growth * (growth**stretches - 1) / (growth - 1)
-        return float(max(further, self.level[-1] + 0.1 * (last - before)))
+        if last - before <= 1e-9 * span:  # The curve is flat, as between the values of a count.
+            return float(self.level[-1] + (span / 4 or max(abs(self.level[-1]), 1.0)))
+        growth = float(np.clip((last - before) / max(before - first, 1e-300), 0.2, 4)) + 1e-6
+        further = last + (last - before) * growth * (growth ** (min(wanted - top, LEAP) / STRETCH) - 1) / (growth - 1)
+        return float(max(further, self.level[-1] + 0.1 * (last - before) * min(growth, 1) ** 3))
 
 
 class _Search:
-    """The runs of one element. Each level starts from the curve that the one before it left."""
+    """The runs of one element. Each level starts from the curves that those before it left."""
 
     def __init__(self, several: Several, index: tuple[int, ...]) -> None:
         self.several, self.index = several, index
-        self.curve: _Curve | None = None
-        self.calls = 0
+        self.curves: list[_Curve] = []
 
     def _problem(self, level: float) -> CompiledProblem:
-        return self.several.compiled.problem(
-            0, self.index, lambda x: x.astype("float64") >= pt.constant(level, dtype="float64")
-        )
+        limit = pt.constant(level, dtype="float64")
+        return self.several.compiled.problem(0, self.index, lambda x: x.astype("float64") >= limit)
 
-    def _run(self, level: float, request: Request) -> _Curve:
-        self.curve = _Curve(self.several.run(0, self._problem(level), request), level)
-        self.calls += self.curve.found.calls
-        if not len(self.curve.level):
-            raise ValueError("A run ended without any finite value of the quantity. Check it, or allow more calls.")
-        return self.curve
+    def _run(self, probability: float, request: Request) -> _Curve:
+        level = self._guess(probability)
+        self.curves.append(_Curve(self.several.run(0, self._problem(level), request), level))
+        return self.curves[-1]
+
+    def _guess(self, probability: float) -> float:
+        known = [curve for curve in self.curves if len(curve.level)]
+        if not known:  # The first run is at the quantity's value with all normals at 0.
+            middle = -float(typical(self._problem(0.0).graphs.margin))
+            return middle if np.isfinite(middle) else 0.0
+        if (best := min(known, key=lambda curve: curve.doubt(probability))).doubt(probability) < np.inf:
+            return best.crossing(probability)
+        # A level at which nothing failed may be beyond the quantity's range, so the search stays under it.
+        highest = max(known, key=lambda curve: curve.level[-1])
+        ceilings = [x.at for x in self.curves if not x.found.probability and x.at > highest.level[-1]]
+        return min(highest.continued(probability), (highest.level[-1] + min(ceilings, default=np.inf)) / 2)
 
     def level(self, probability: float) -> tuple[float, float, float, int, str]:
-        request, self.calls, curve = self.several.request, 0, self.curve
+        several, request, first = self.several, self.several.request, len(self.curves)
         budget = request.max_calls
-        rough = replace(
-            request, target_cov=ROUGH_COV, max_calls=budget and max(int(ROUGH_SHARE * budget), 2 * request.chains)
-        )
-        if curve is None:  # The first run is at the quantity's value with all normals at 0, and is crude Monte Carlo.
-            middle = -float(typical(self._problem(0.0).graphs.margin))
-            curve = self._run(middle if np.isfinite(middle) else 0.0, rough)
-        for _ in range(MOST_ROUGH_RUNS):
-            known = curve.crossing(2, probability * NEAR) <= curve.crossing(1, probability / NEAR)
-            if known or curve.is_near(probability) or self.several.interrupted or self.calls > (budget or np.inf) / 2:
+
+        def calls() -> int:
+            return sum(curve.found.calls for curve in self.curves[first:])
+
+        while (
+            len(self.curves) < first + MOST_ROUGH_RUNS and calls() < (budget or np.inf) / 2 and not several.interrupted
+        ):
+            if any(curve.is_near(probability) or curve.doubt(probability) < 0.3 for curve in self.curves):
                 break
-            curve = self._run(curve.guess(probability), rough)
-        for _ in range(0 if self.several.interrupted else 1 if budget else MOST_FULL_RUNS):
-            curve = self._run(
-                curve.guess(probability),
-                replace(request, max_calls=budget and max(budget - self.calls, request.chains)),
+            # Over a posterior sample, a cap on calls would keep the sample from reaching the level.
+            most = (
+                max(int(ROUGH_SHARE * budget), request.chains)
+                if budget
+                else None
+                if several.is_over_draws
+                else ROUGH_CALLS
             )
-            if curve.is_near(probability) or self.several.interrupted:
+            self._run(
+                probability, replace(request, target_cov=ROUGH_COV, max_calls=most if self.curves or budget else None)
+            )
+        for _ in range(1 if budget else MOST_FULL_RUNS):
+            left = budget and max(budget - calls(), request.chains)
+            if several.interrupted or self._run(probability, replace(request, max_calls=left)).is_near(probability):
                 break
+        curve = self.curves[-1]
         findings = curve.findings + [NOT_FOUND] * (not curve.is_near(probability))
-        lower, upper = (
-            np.nan_to_num(curve.crossing(row, probability), nan=far, posinf=far, neginf=far)
-            for row, far in ((1, -np.inf), (2, np.inf))
-        )
-        return curve.guess(probability), float(lower), float(upper), self.calls, "\n".join(findings)
+        lower, upper = curve.crossing(probability, 1, -np.inf), curve.crossing(probability, 2, np.inf)
+        return curve.crossing(probability), lower, upper, calls(), "\n".join(findings)

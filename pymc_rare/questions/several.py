@@ -25,7 +25,9 @@ from pymc_rare.runtime.progress import counted
 from pymc_rare.sampling import sample_rare, solve
 
 #: A posterior sample that events share gets this many draws for each, up to a limit. That spares most their own.
-DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 250, 25_000
+DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 150, 25_000
+#: The default of ``draws``. None are returned, so it only sets the least effort, and the target cov does the rest.
+DRAWS = 1000
 
 NOT_RUN = "This was not estimated, since the run was interrupted."
 
@@ -40,7 +42,7 @@ class Several:
             raise TypeError(
                 f"{caller} has no option {unknown[0]!r}. It takes those of sample_rare: {', '.join(given)}."
             )
-        given |= options
+        given |= {"draws": DRAWS, **options}
         self.model = model = arguments.find_model(given["model"])
         self._given = [model[find_tensor(model, x)[1]] if isinstance(x, str) else x for x in tensors]
         events = [find_tensor(model, x)[0] for x in self._given]
@@ -55,6 +57,11 @@ class Several:
         self.compiled = CompiledModel(self._question, events, self.algorithm.follows_score)
         count = sum(int(np.prod(self.compiled.shape(i))) for i in range(len(events)))
         self._shared = SharedPosterior(min(DRAWS_PER_EVENT * count, MOST_SHARED_DRAWS))
+
+    @property
+    def is_over_draws(self) -> bool:
+        """Whether the runs so far went over a sample of the posterior."""
+        return self._shared.sample is not None
 
     def each(self, cases: Sequence[Any], heading: str) -> Iterator[Any]:
         """Yield the cases under a progress bar, until all are done or the user interrupts one."""
