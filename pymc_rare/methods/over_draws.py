@@ -22,8 +22,9 @@ from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.pooling import joined
 from pymc_rare.estimates.run import NO_ESTIMATE, Run
+from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.methods.auto.pilot import planned_calls
-from pymc_rare.methods.auto.study import DEFAULT_COV
+from pymc_rare.methods.auto.study import DEFAULT_COV, AutoStudy
 from pymc_rare.posterior_sampling.chains import WindowChains
 from pymc_rare.posterior_sampling.directions import (
     CANDIDATES,
@@ -84,6 +85,7 @@ class StudyOverDraws(Study):
     #: The sample's cov² in the last final run that severity did not explain, times the draws of the posterior itself.
     unexplained: float = 0.0
     result: tuple[Run, ...] = ()  #: The best final run with the sample's error: pooled, and then by chain.
+    proposal: Mixture | None = None  #: One that the last run fitted, if it had one column of continuous noise.
     splits: bool = False
     visited: Array | None = None  #: The discrete columns of which the last run took every state.
 
@@ -243,6 +245,8 @@ class StudyOverDraws(Study):
         own_chains = [self.pilot, *(self.chains if len(inner.chains) == len(self.chains) else [self.pilot])]
         for own, theirs in zip(own_chains, (inner.pilot, *inner.chains), strict=True):
             own.ledger.charge(theirs.ledger.visits, theirs.ledger.calls)
+        if isinstance(inner, AutoStudy) and view.dim == 2 and not len(view.discrete):
+            self.proposal = inner.decision.proposal if inner.decision.last_trials[1] else None
         self.reason, self.notes, self.splits = inner.reason, inner.notes, inner.is_splitting
         self.visited, self.is_current, self.inner, self.order = view.noise[inner.enumerated], True, None, None
 

@@ -14,9 +14,11 @@ import numpy as np
 from pymc_rare.arrays import Array
 from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
+from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.kernels.draw_holding import DrawHoldingKernel
 from pymc_rare.kernels.portfolio import PortfolioKernel
 from pymc_rare.methods.auto.method import Auto
+from pymc_rare.methods.auto.study import AutoStudy
 from pymc_rare.methods.by_mode import StudyByMode
 from pymc_rare.methods.over_draws import TRIAL_CALLS, StudyOverDraws
 from pymc_rare.posterior_sampling.sample import PosteriorSample
@@ -34,6 +36,7 @@ from pymc_rare.smc.tempering import Tempering
 FEW_COLUMNS, EVEN_WEIGHTS = 8, 3.0
 #: A likelihood that computes more numbers than this is too slow to evaluate at every call, unless calls are slow too.
 MUCH_WORK = 30_000
+KNOWN_PROPOSALS = 6
 
 P = TypeVar("P", bound=Problem)
 
@@ -54,6 +57,14 @@ class SharedPosterior:
     least_draws: int = 0
     survey: Survey | None = None
     sample: PosteriorSample | None = None
+    proposals: tuple[Mixture, ...] = ()  #: Of the last runs over that sample that had one column of continuous noise.
+
+    def learn(self, study: Study) -> None:
+        """Keep what a finished study can pass on."""
+        if isinstance(study, StudyOverDraws):
+            self.sample = study.shared
+            if study.proposal is not None:
+                self.proposals = (*self.proposals[1 - KNOWN_PROPOSALS :], study.proposal)
 
     def started(self, problem: P) -> P:
         """Return a problem that starts from the surveyed draws, if there are any and they show the whole posterior."""
@@ -100,10 +111,13 @@ def routed_study(method: Method, setup: Setup, shared: SharedPosterior) -> Study
     inner = replace(
         setup, problem=view, kernel=DrawHoldingKernel() if is_plain else PortfolioKernel(DrawHoldingKernel())
     )
+    final = method._study(inner)
+    if is_plain and isinstance(final, AutoStudy) and not len(view.discrete):
+        final.known_proposals = shared.proposals
     return setup.study(
         StudyOverDraws,
         trial=Auto()._study(replace(inner, request=replace(setup.request, max_calls=TRIAL_CALLS))),
-        final=method._study(inner),
+        final=final,
         least_draws=shared.least_draws,
         shared=shared.sample,
     )

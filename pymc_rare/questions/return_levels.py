@@ -23,8 +23,9 @@ from pymc_rare.results.diagnostics import diagnose
 from pymc_rare.results.estimate import estimate, exceedance
 
 COLUMNS = ("level", "lower", "upper", "calls", "findings")
-#: A run is near enough if its probability is within this factor of the wanted one.
-NEAR = 2.5
+#: A run aims at this many times the wanted probability, since its curve is most exact just within its failures. It is
+#: near enough if its band at the wanted one is at most WIDER times as wide as at its own level.
+AIM, WIDER = 1.4, 2.0
 #: The cov of a short run, its share of ``max_calls``, and its calls without that.
 ROUGH_COV, ROUGH_SHARE, ROUGH_CALLS = 0.2, 0.12, 10_000
 #: The most short runs and full ones for one level.
@@ -97,9 +98,10 @@ class _Curve:
         self.at, self.found, self.findings = at, estimate(result), diagnose(result)
         self.level = at - curve["threshold"].values
         #: The normal scores of the curve, and of its band's lower and upper sides.
-        self.scores = np.maximum.accumulate(
-            [_scores(curve[x].values) for x in ("probability", "lower", "upper")], axis=1
-        )
+        self.scores = np.array([_scores(curve[name].values) for name in ("probability", "lower", "upper")])
+        # Each is made to rise, in the way that keeps the crossing of a side nearest to the curve's.
+        self.scores[::2] = np.maximum.accumulate(self.scores[::2], axis=1)
+        self.scores[1] = np.minimum.accumulate(self.scores[1, ::-1])[::-1]
 
     def crossing(self, probability: float, row: int = 0, otherwise: float = np.nan) -> float:
         """Return where the curve or a side of its band has a probability."""
@@ -107,17 +109,19 @@ class _Curve:
             return otherwise
         return float(np.interp(_scores(probability), self.scores[row], self.level, otherwise, otherwise))
 
-    def doubt(self, probability: float) -> float:
-        """Return the width of the band, in normal scores, where the curve has a probability."""
-        level = self.crossing(probability)
+    def _width(self, level: float) -> float:
         return np.inf if np.isnan(level) else float(np.interp(level, self.level, self.scores[1] - self.scores[2]))
 
+    def doubt(self, probability: float) -> float:
+        """Return the width of the band, in normal scores, where the curve has a probability."""
+        lower, upper = self.crossing(probability, 1), self.crossing(probability, 2)
+        is_in_step = upper - lower <= 1e-9 * np.ptp(self.level) if len(self.level) else False
+        return 0.0 if is_in_step else self._width(self.crossing(probability))
+
     def is_near(self, probability: float) -> bool:
-        """Tell whether the run was made at about this probability, or at a step of the curve that holds it."""
-        if np.isnan(level := self.crossing(probability)):
-            return False
-        return (
-            abs(level - self.at) <= 1e-9 * np.ptp(self.level) or 1 / NEAR < self.found.probability / probability < NEAR
+        """Tell whether the run shows the level of this probability about as well as one made for it would."""
+        return bool(self.found.probability and len(self.level)) and self.doubt(probability) <= WIDER * self._width(
+            self.at
         )
 
     def continued(self, probability: float) -> float:
@@ -147,7 +151,7 @@ class _Search:
         return self.several.compiled.problem(0, self.index, lambda x: x.astype("float64") >= limit)
 
     def _run(self, probability: float, request: Request) -> _Curve:
-        level = self._guess(probability)
+        level = self._guess(min(AIM * probability, (1 + probability) / 2))
         self.curves.append(_Curve(self.several.run(0, self._problem(level), request), level))
         return self.curves[-1]
 

@@ -13,7 +13,6 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_rare import arguments, compat
 from pymc_rare.engine.budget import Request
-from pymc_rare.methods.over_draws import StudyOverDraws
 from pymc_rare.methods.routes import SharedPosterior
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.compiler import CompiledModel, Question
@@ -25,7 +24,7 @@ from pymc_rare.runtime.progress import counted
 from pymc_rare.sampling import sample_rare, solve
 
 #: A posterior sample that events share gets this many draws for each, up to a limit. That spares most their own.
-DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 150, 25_000
+DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 200, 25_000
 #: The default of ``draws``. None are returned, so it only sets the least effort, and the target cov does the rest.
 DRAWS = 1000
 
@@ -82,8 +81,7 @@ class Several:
             question, problem, self.algorithm, request, runtime, generators, self._seed is not None, self._shared
         )
         self.interrupted = study.interrupted
-        if isinstance(study, StudyOverDraws):
-            self._shared.sample = study.shared
+        self._shared.learn(study)
         return result
 
     def axes(self, position: int, taken: Sequence[str]) -> tuple[list[str], dict[str, Any]]:

@@ -16,11 +16,14 @@ from pymc_rare.importance_sampling.validation import Validation
 from pymc_rare.methods.auto.cut_sets import CutSetSearch
 from pymc_rare.methods.auto.modes import Modes
 from pymc_rare.problem.base import Problem
+from pymc_rare.problem.target import Target
 from pymc_rare.smc.schedules import ideal_inefficiency
 from pymc_rare.tags import saved
 
 #: Above this probability, splitting is nearly crude Monte Carlo, and needs no proposal.
 COMMON = 0.05
+#: The greatest cov² a draw at which another event's proposal is used.
+KNOWN_COV2 = 12.0
 
 UNVALIDATED = (
     "The proposal could not be tested on independent failures, since a second splitting run reached none. It may miss "
@@ -115,6 +118,18 @@ def judge(
         unfound = max(unfound, UNREACHED_ERROR * modes.has_unreached)
         return replace(known, proposal=fit.proposal, reason=reason, notes=notes, unfound_error=min(unfound, 1.5))
     return replace(known, rejection=rejection, lower_bound=Decision.rejecting(fit, rejection).lower_bound)
+
+
+def judge_known(target: Target, proposals: Sequence[Mixture], run: Run, calls: int) -> Decision:
+    """Accept the best of some proposals that were fitted to other events, if it reaches all of a run's failures."""
+    tried = [(Validation.of(target, x, run, run.probability, calls), x) for x in proposals]
+    validation, proposal = min(tried, key=lambda pair: np.inf if pair[0].missing else pair[0].cov2_per_draw)
+    if validation.missing or validation.cov2_per_draw > KNOWN_COV2:
+        return Decision()
+    reason = "Importance sampling from a similar event's proposal, which reached all failures of a splitting run."
+    return Decision(
+        proposal, None, validation, reason=reason, expected=run.probability, cov2_per_draw=validation.cov2_per_draw
+    )
 
 
 def judge_discrete(

@@ -21,10 +21,11 @@ from pymc_rare.engine.budget import Request
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Run
 from pymc_rare.importance_sampling.discrete_adaptation import DiscreteAdaptation
+from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.importance_sampling.mixture_adaptation import FailureSample, MixtureAdaptation
 from pymc_rare.importance_sampling.validation import Validation
 from pymc_rare.methods.auto.cut_sets import CutSetSearch
-from pymc_rare.methods.auto.decision import COMMON, Decision, judge, judge_discrete
+from pymc_rare.methods.auto.decision import COMMON, Decision, judge, judge_discrete, judge_known
 from pymc_rare.methods.auto.failure_chains import FailureChains
 from pymc_rare.methods.auto.modes import Modes
 from pymc_rare.methods.auto.scaled_sigma import ScaledSigmaSampling
@@ -75,6 +76,8 @@ class PilotStudy(SMCStudy):
     modes: Modes = Modes()
     adaptation: MixtureAdaptation | None = None
     decision: Decision = Decision()
+    #: Proposals that served similar events. In a plane, one that passes validation spares all searching and fitting.
+    known_proposals: tuple[Mixture, ...] = ()
     #: The rest is for a study of one state of a switch. Its share of the work, where there is no ``max_calls``...
     work_share: float = 1.0
     others: float = 0.0  #: ...and the probability found in other states, over this state's own chance.
@@ -251,6 +254,9 @@ class PilotStudy(SMCStudy):
             self._take_in_adaptation(target, task)
         elif self.adaptation is None:
             self._take_in_splitting(task)
+            if self.step and self.pilot_runs and self.known_proposals and problem.union_size() == 1:
+                self.decision = judge_known(target, self.known_proposals, self.pilot_runs[0], self._final_calls)
+                self.step = "" if self.decision.proposal else self.step
         else:
             self._validate(target, self.adaptation, task.outcome())
 
