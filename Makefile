@@ -33,8 +33,8 @@ lowest:
 	.venv-lowest/bin/python -m pip install --quiet --editable . $$($(PYTHON) .ci/lowest.py power water dask)
 	.venv-lowest/bin/python -c 'import pymc_rare, distributed, highspy, matpowercaseframes, wntr'
 
-# pymc-extras limits the version of PyMC, so its distributions are tested in an environment of their own.
+# pymc-extras and Bambi limit the version of PyMC, so they are tested in an environment of their own.
 extras:
 	$(PYTHON) -m venv .venv-extras
-	.venv-extras/bin/python -m pip install --quiet --editable . 'pymc-extras>=0.15' pytest hypothesis
-	.venv-extras/bin/python -m pytest -q tests/model/test_inversion.py -k pymc_extras
+	.venv-extras/bin/python -m pip install --quiet --editable . 'pymc-extras>=0.15' 'bambi>=0.21' pytest hypothesis
+	.venv-extras/bin/python -m pytest -q tests/model/test_inversion.py tests/model/test_bambi.py -k 'pymc_extras or bambi'

@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.compat import make_result
 from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Chain
 from pymc_rare.kernels.acs import ACSKernel
@@ -125,3 +127,30 @@ def clopper_pearson(hits, trials):
 
 def student_interval(probability, cov, lineages):
     return tuple(np.exp(stats.t.interval(0.95, lineages - 1, np.log(probability), cov)))
+
+
+def as_fit(draws, chains=2, **groups):
+    """Return what pm.sample would, given arrays with a row per draw. ``sample_stats`` has such arrays too."""
+
+    def labelled(arrays, leading):
+        shaped = {
+            k: np.reshape(v, (chains, -1, *np.shape(v)[1:])) if leading else np.asarray(v) for k, v in arrays.items()
+        }
+        found = xr.Dataset(
+            {k: ((*leading, *(f"{k}_{i}" for i in range(v.ndim - len(leading)))), v) for k, v in shaped.items()}
+        )
+        return found.assign_coords({dim: np.arange(found.sizes[dim]) for dim in leading})
+
+    groups = {"posterior": draws, **groups}
+    return make_result(
+        {k: labelled(v, ("chain", "draw") * (k in ("posterior", "sample_stats"))) for k, v in groups.items()}
+    )
+
+
+def many_means(count=40, seed=0):
+    """Give the model in context some means, each read once. Return them, their posterior, and an exact fit."""
+    readings = np.linspace(-1, 1, count)
+    means, known = pm.Normal("means", shape=count), stats.norm(readings / 2, 0.5**0.5)
+    pm.Normal("readings", means, 1, observed=readings)
+    draws = known.rvs((2000, count), np.random.default_rng(seed))
+    return means, known, as_fit({"means": draws}, sample_stats={"lp": known.logpdf(draws).sum(axis=1)})

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import linalg, optimize, special, stats
+from scipy import integrate, linalg, optimize, special, stats
 
 
 @dataclass
@@ -98,6 +98,7 @@ def hierarchical(groups=85, rows=900):
         known = linear_posterior(y, design, wanted, scales, [-1, -1, -0.3], 13)
         with model:
             new, each = pm.Normal("new", mu + a[10], noise), pm.Normal("each", mu + a, noise, dims="group")
+            excess = pm.Deterministic("excess", new - 5)
         return {
             "new": (new > 5, known.tail(5)[10]),
             "far": (new > 8, known.tail(8)[10]),
@@ -107,6 +108,7 @@ def hierarchical(groups=85, rows=900):
             "any mean": ((mu + a).max() > 3.3, known.tail(3.3, new=False).sum()),
             "each": (each > 5, known.tail(5)),
             "level": (new, known.level(1e-6, 10)),
+            "excess": (excess, integrate.quad(lambda x: known.tail(x)[10], 5, 7, epsabs=0)[0]),
         }
 
     return Fitted(model, questions)
@@ -216,4 +218,69 @@ def hsgp(terms=40):
     return Fitted(model, questions)
 
 
-MODELS = {build.__name__: build for build in (hierarchical, volatility, batches, regression, hsgp)}
+def one_effect_each(groups, observe, log_likelihood, ask, tail):
+    """Groups whose effects are normal around a common mean, and whose data have any law given the effect."""
+    with pm.Model() as model:
+        effect = pm.Normal("mu", 0, 2) + pm.Exponential("spread", 1) * pm.Normal("z", shape=groups)
+        observe(effect)
+
+    def questions():
+        effects = np.linspace(-7, 7, 701)
+        likelihood = log_likelihood(effects[:, None])
+        likelihood = np.exp(likelihood - likelihood.max(axis=0))
+
+        def at(x):
+            prior = stats.norm.pdf(effects, x[0], np.exp(x[1])) + 1e-300
+            evidence = prior @ likelihood
+            density = np.log(evidence).sum() - x[0] ** 2 / 8 + log_exponential(x[1])
+            return density, (prior * likelihood[:, 0]) @ tail(effects) / evidence[0]
+
+        with model:
+            return {"new": (ask(effect[0]), np.dot(*on_grid(at, [0, -0.5], 31)))}
+
+    return Fitted(model, questions)
+
+
+def claims(regions=300):
+    """Insurance: a year's claims in each region, and the chance of many more in one of them next year."""
+    rng = np.random.default_rng(5)
+    counts = rng.poisson(6 * np.exp(rng.normal(0, 0.5, regions)))
+    return one_effect_each(
+        regions,
+        lambda effect: pm.Poisson("counts", 6 * pt.exp(effect), observed=counts),
+        lambda effect: stats.poisson.logpmf(counts, 6 * np.exp(effect)),
+        lambda effect: pm.Poisson("new", 6 * pt.exp(effect)) > 28,
+        lambda effect: stats.poisson.sf(28, 6 * np.exp(effect)),
+    )
+
+
+def floods(gauges=60):
+    """Hydrology: eight yearly maxima at each gauge, and the chance that one passes its dike."""
+    rng = np.random.default_rng(6)
+    maxima = rng.gumbel(rng.normal(1, 0.6, gauges), 0.8, (8, gauges))
+    return one_effect_each(
+        gauges,
+        lambda effect: pm.Gumbel("maxima", effect, 0.8, observed=maxima),
+        lambda effect: stats.gumbel_r.logpdf(maxima[:, None], effect, 0.8).sum(axis=0),
+        lambda effect: pm.Gumbel("new", effect, 0.8) > 14,
+        lambda effect: stats.gumbel_r.sf(14, effect, 0.8),
+    )
+
+
+def clinics(count=150):
+    """Medicine: complications in 40 operations at each clinic, and the chance that one clinic's true rate is high."""
+    rng = np.random.default_rng(7)
+    cases = rng.binomial(40, special.expit(rng.normal(-2, 0.6, count)))
+    return one_effect_each(
+        count,
+        lambda effect: pm.Binomial("cases", 40, logit_p=effect, observed=cases),
+        lambda effect: stats.binom.logpmf(cases, 40, special.expit(effect)),
+        lambda effect: effect > -0.41,
+        lambda effect: effect > -0.41,
+    )
+
+
+MODELS = {
+    build.__name__: build for build in (hierarchical, volatility, batches, regression, hsgp, claims, floods, clinics)
+}
+MODELS |= {"batches x10": lambda: batches(20_000), "regression x10": lambda: regression(500_000)}

@@ -25,7 +25,7 @@ from pymc_rare.estimates.run import NO_ESTIMATE, Run
 from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.methods.auto.pilot import planned_calls
 from pymc_rare.methods.auto.study import DEFAULT_COV, AutoStudy
-from pymc_rare.posterior_sampling.chains import WindowChains
+from pymc_rare.posterior_sampling.chains import CHAINS, WindowChains
 from pymc_rare.posterior_sampling.directions import (
     CANDIDATES,
     COMPARED,
@@ -54,12 +54,22 @@ SAMPLE_SHARE, SLACK = 0.6, 1.3
 STEP, MOST_WINDOWS = 1.5, 14
 #: The calls of a trial run, and the most as a share of a budget. The sample and all trials may take half of that.
 TRIAL_CALLS, TRIAL_SHARE = 4000, 0.1
-#: With a smaller budget than the first, only the final run is made. With less than the second, moves take no gradient.
-FEWEST_CALLS, GUIDED_CALLS = 2000, 400_000
+#: No trial has fewer calls than the first, and no smaller budget is spent on ordering draws. With less than the second,
+#: moves never take the limit state's gradient.
+FEWEST_CALLS, GUIDED_CALLS = 200, 400_000
 #: The most numbers and draws in a sample. Without ``target_cov``, it stops growing once the likelihood has computed
 #: DEFAULT_WORK numbers, or five times that if the cov is still twice the default. Each evaluation has an overhead.
 MOST_NUMBERS, MOST_DRAWS, DEFAULT_WORK = 50_000_000, 1_000_000, 6e9
 OVERHEAD, MOST_FINAL_RUNS = 5000, 3
+#: Nor does a sample grow by more than this factor without halving its cov².
+STUCK_GROWTH = 12
+#: The rank correlation with the best order of the draws at which another is good enough.
+ROUGHLY = 0.65
+
+UNORDERED = (
+    "The calls were too few to learn which draws of the posterior matter. If a few of them hold most of the probability, "
+    "the estimate may be far too low. Raise max_calls to 2,000 or more."
+)
 
 T = TypeVar("T")
 
@@ -80,6 +90,7 @@ class StudyOverDraws(Study):
     found: SampleEstimate | None = None  #: From the last run.
     places: FailurePlaces | None = None
     sizes: Array | None = None  #: What the windows are being grown to.
+    last_gain: tuple[int, float] = (0, np.inf)  #: The sample's size and cov² when growing it last halved that.
     final_runs: int = 0
     is_current: bool = False  #: Whether the last run had all the windows.
     #: The sample's cov² in the last final run that severity did not explain, times the draws of the posterior itself.
@@ -135,7 +146,10 @@ class StudyOverDraws(Study):
         while self.inner or self.step:
             if self.inner is None:
                 if (task := getattr(self, f"_start_{self.step.replace(' ', '_')}")(problem)) is not None:
-                    self.pilot.task, self.pilot.ledger.limit = task, self.pilot.ledger.spent + self._room(problem)
+                    self.pilot.task, self.pilot.ledger.limit = (
+                        task,
+                        self.pilot.ledger.spent + self._task_room(problem, task),
+                    )
                     return True
             elif self.inner.plan(self.view(problem)):
                 return True
@@ -150,6 +164,9 @@ class StudyOverDraws(Study):
             assert task.sample is not None
             if isinstance(task, WindowChains) and self.sample is not None and len(task.sample) == len(self.sample):
                 self.step = "final"  # There were no calls left for a move.
+            if self.step == "checked" and self.sample is not None:
+                self.step = "" if task.sample is self.sample else "tilt"
+                self.result, self.is_current = (self.result, True) if not self.step else ((), False)
             self.sample = task.sample
         if isinstance(task, FailureScores) and self.found is not None and task.served_by is not None:
             self.places = FailurePlaces(self.found.run.probability, task.rows, task.served_by)
@@ -160,9 +177,19 @@ class StudyOverDraws(Study):
         return self.request.max_calls or (planned_calls(self.request) if is_planned else None)
 
     def _room(self, problem: Problem) -> int:
-        """Return the calls that are left for the sample and for trials."""
+        """Return the calls that are left for the sample and for trials. Without noise, a final run needs none."""
         budget = self._budget(problem)
-        return self.left if budget is None else max(0, budget // 2 - self.calls)
+        if budget is None:
+            return self.left
+        return max(0, (budget // 2 if len(problem.noise) else budget) - self.calls)
+
+    def _task_room(self, problem: Problem, task: Task) -> int:
+        """Return the calls of a task. Chains leave enough to evaluate all draws, if the estimate is to do that."""
+        room = self._room(problem)
+        if len(problem.noise) or not isinstance(task, WindowChains) or task.sample.scores is None:
+            return room
+        unevaluated = len(task.sample) - (len(self.found.draw_weight) if self.found else 0)
+        return max(0, (room - unevaluated * problem.most_calls) // 2)
 
     def _allowed_cov(self, problem: Problem) -> float:
         """Return the cov that the sample is planned to cause."""
@@ -200,7 +227,10 @@ class StudyOverDraws(Study):
         if self.places is None and self._is_probably_enough(problem):
             self.step, self.places = "final", FailurePlaces(1.0, np.zeros(0, int), np.zeros(0, int))
             return None
-        if self._room(problem) < (calls if len(problem.noise) else len(self.sample)):
+        if (
+            len(problem.noise)
+            and not FEWEST_CALLS <= calls // problem.most_calls <= self._room(problem) // problem.most_calls
+        ):
             self.step = "final"
             return None
         return self._run(problem, self.trial, max_calls=calls, target_cov=None, chains=1)
@@ -253,7 +283,7 @@ class StudyOverDraws(Study):
     def _start_failure_scores(self, problem: Problem) -> Task | None:
         assert self.sample is not None and self.found is not None
         self.step, found, none = "tilt", self.found, np.zeros(0, int)
-        self.places = FailurePlaces(found.run.probability, none, none)
+        self.places = replace(self.places or FailurePlaces(0.0, none, none), probability=found.run.probability)
         count = min(CANDIDATES, self._room(problem) // problem.most_calls // (6 * COMPARED))
         if not len(problem.noise) or not count or not len(found.rows):
             return None
@@ -271,11 +301,12 @@ class StudyOverDraws(Study):
         """Return about how many more draws memory, work and calls allow."""
         assert self.sample is not None and self.sample.conditional is not None
         sample, most = self.sample, min(MOST_DRAWS, MOST_NUMBERS // len(problem.informed))
-        calls = len(self.sample.conditional) + (not len(problem.noise))
-        kept_back = len(sample) * (not len(problem.noise))
+        calls, room = len(self.sample.conditional), self._room(problem) // problem.most_calls
+        if not len(problem.noise):  # Each draw is also evaluated once for the estimate.
+            calls, room = calls + 1, room - len(sample) + (len(self.found.draw_weight) if self.found else 0)
+        # Chains move in whole sweeps, and may pass their size by one.
         return min(
-            max(most, 4 * WINDOW_DRAWS + len(self.shared or ())) - len(sample),
-            (self._room(problem) - kept_back) // (2 * calls),
+            max(most, 4 * WINDOW_DRAWS + len(self.shared or ())) - len(sample), int(0.9 * room) // calls - CHAINS
         )
 
     def _work_left(self, problem: Problem, cov2: float) -> float:
@@ -302,7 +333,7 @@ class StudyOverDraws(Study):
         if not wanted or windows >= MOST_WINDOWS or size < WINDOW_DRAWS // 16:
             self.step = "grow" if self.is_current else "trial"
             return None
-        self.is_current = False
+        self.is_current, self.last_gain = False, (0, np.inf)
         return replace(self._chains(problem, windows + 1, size), new_tilt=depths.next_tilt(STEP))
 
     def _start_grow(self, problem: Problem) -> Task | None:
@@ -327,36 +358,44 @@ class StudyOverDraws(Study):
         best = np.sqrt(cov2 * sizes)
         best = np.maximum(best, best[1:].max(initial=0) / 3)
         most = min(2 * len(self.sample), self._affordable(problem), self._work_left(problem, cov2.sum()))
-        if cov2.sum() <= allowed**2 or most < WINDOW_DRAWS // 4:
+        if cov2.sum() < self.last_gain[1] / 2:
+            self.last_gain = len(self.sample), float(cov2.sum())
+        is_stuck = len(self.sample) > STUCK_GROWTH * self.last_gain[0]  # As with chains that stay in their modes.
+        if cov2.sum() <= allowed**2 or is_stuck or most < WINDOW_DRAWS // 4:
             return sizes
         more = np.maximum(best * (cov2 * sizes / best).sum() / (0.9 * allowed**2) - sizes, 0)
         more *= np.clip(more.sum(), min(sizes[1:].sum() / 4 + WINDOW_DRAWS / 2, most), most) / max(more.sum(), 1e-9)
         return sizes + np.where(more >= WINDOW_DRAWS // 16, more, 0).astype(int)
 
-    def _start_review(self, problem: Problem) -> None:
+    def _start_review(self, problem: Problem) -> Task | None:
         assert self.sample is not None and self.found is not None
         self.step, runs = "", self._completed()
         if not self.result or _is_better(runs[0], self.result[0]):
             self.result = runs
-        if self.places is None or self.final_runs >= MOST_FINAL_RUNS or self._affordable(problem) < WINDOW_DRAWS:
-            return
-        if self.found.run.probability:
-            cov2 = runs[0].cov2 - self.found.run.cov2
-            most = self.request.target_cov or max(DEFAULT_COV, SLACK * self.found.run.cov)
-            is_rough = runs[0].cov > most and cov2 > self._allowed_cov(problem) ** 2
-            if UNREACHED in runs[0].notes or is_rough and self._work_left(problem, cov2) > WINDOW_DRAWS:
-                self.step = "failure scores"
-                if len(self.places.rows):  # Otherwise severity has yet to learn from any failures.
-                    self.unexplained = max(cov2 - self._predicted_cov2().sum(), 0) * int(
-                        (self.sample.window == 0).sum()
-                    )
+        found, places = self.found, self.places
+        if places is None or self.final_runs >= MOST_FINAL_RUNS or self._affordable(problem) < WINDOW_DRAWS:
+            return None
+        cov2, had_no_trial = runs[0].cov2 - found.run.cov2, bool(len(problem.noise) and not len(places.rows))
+        most = self.request.target_cov or max(DEFAULT_COV, SLACK * found.run.cov)
+        is_rough = runs[0].cov > most and cov2 > self._allowed_cov(problem) ** 2
+        if not found.run.probability:
+            self.step = "failure scores" if had_no_trial and self.final_runs == 1 else ""
+        elif UNREACHED in runs[0].notes or is_rough and self._work_left(problem, cov2) > WINDOW_DRAWS:
+            self.step = "failure scores"
+            if len(places.rows):  # Otherwise severity has yet to learn from any failures.
+                self.unexplained = max(cov2 - self._predicted_cov2().sum(), 0) * int((self.sample.window == 0).sum())
+        elif had_no_trial:  # The run stands if its failures order the draws roughly as it had them.
+            self.step, chosen = "checked", resample(found.weight, CANDIDATES // 4, self.pilot.rng)
+            return FailureScores(sample=self.sample, rows=found.rows[chosen], noise=found.noise[chosen], alike=ROUGHLY)
+        return None
 
     def _completed(self) -> tuple[Run, ...]:
         """Return the last run with the sample's error: pooled, and then by chain."""
         assert self.sample is not None and self.found is not None
         self.places = self.places and replace(self.places, probability=self.found.run.probability)
         pooled, *runs = self.found.completed(self.sample, self._severity(), self.places and self._depths())
-        pooled = replace(pooled, notes=self.notes + pooled.notes)
+        is_unordered = self.places is None and self.found.lineage is not None
+        pooled = replace(pooled, notes=self.notes + pooled.notes + (UNORDERED,) * is_unordered)
         self.notes = ()
         return pooled, *(runs[i % len(runs)] for i in range(len(self.chains)))
 

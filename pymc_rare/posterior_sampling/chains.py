@@ -10,11 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from pymc_rare.arrays import Array, effective_size, half_square, normalised, resample
+from pymc_rare.arrays import Array, effective_size, half_square, log_sum, normalised, resample
 from pymc_rare.engine.task import Task
 from pymc_rare.posterior_sampling.hamiltonian import (
     FORGOTTEN,
-    Density,
     Hamiltonian,
     Points,
     chance,
@@ -31,10 +30,12 @@ CHAINS = 128
 STAGE_STATES = 32
 #: A state is kept once the chains' mean squared jumps per column add up to this, where a fresh draw has 2...
 JUMP = 0.5
-#: ...or after this many moves.
+#: ...or after this many moves. Where each move is paid for by one call, every state is kept.
 MOST_MOVES = 16
 #: A metric is fitted to three draws a column, but to no more draws than these, by whether they can span all columns.
 METRIC_DRAWS, FEW_METRIC_DRAWS = 1000, 256
+#: The most draws to which a tilt is fitted linearly, and the error of that fit beyond which the gradient is better.
+FITTED_DRAWS, MOST_MISFIT = 2000, 0.3
 
 
 @saved("window_chains")
@@ -45,8 +46,8 @@ class WindowChains(Task):
     sample: PosteriorSample
     window: int
     size: int
-    #: Whether trajectories feel the tilt, which takes the limit state's gradient at every step. Otherwise the tilt
-    #: only decides, at one call, whether a trajectory's end is accepted.
+    #: Whether trajectories may feel the tilt itself, which takes the limit state's gradient at every step. Otherwise they feel
+    #: a linear fit to it, and the tilt itself decides, at one call, whether a trajectory's end is accepted.
     guided: bool = False
     new_tilt: Tilt | None = None  #: That of a window which has no draws yet.
     kernel: Hamiltonian | None = None
@@ -115,6 +116,28 @@ class WindowChains(Task):
         return replace(self, sample=sample, size=size, new_tilt=None, kernel=walk.kernel, ends=ends, done=size <= 0)
 
 
+def _linear_fit(
+    sample: PosteriorSample, tilt: Tilt, kernel: Hamiltonian, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Return a slope for each part of a tilt, by ridge regression on draws in and around its window.
+
+    A slope is shrunk by how well it predicts draws that were held out, so with too few draws it is none. The
+    largest standard deviation that is left there is returned too.
+    """
+    assert sample.scores is not None
+    parts, metric = tilt.parts(sample.scores), kernel.metric
+    rows = np.unique(resample(normalised((np.log(sample.weight + 1e-300) + log_sum(parts)) / 2), FITTED_DRAWS, rng))
+    if 2 * sample.x.shape[1] > len(rows):
+        return np.zeros((parts.shape[1], sample.x.shape[1])), np.inf
+    v, heights = metric.whiten(sample.x[rows]), parts[rows] - parts[rows].mean(axis=0)
+    v -= v.mean(axis=0)
+    held = sample.root[rows] % 5 == sample.root[rows[0]] % 5  # By root, since a chain repeats its states.
+    slopes = np.linalg.solve(v[~held].T @ v[~held] + 0.1 * v.shape[1] * np.eye(v.shape[1]), v[~held].T @ heights[~held])
+    predicted = v[held] @ slopes
+    factor = np.clip((predicted * heights[held]).sum(axis=0) / np.maximum((predicted**2).sum(axis=0), 1e-300), 0, 1.5)
+    return metric.push((slopes * factor).T), float((heights[held] - factor * predicted).std(axis=0).max())
+
+
 class _Walk:
     """The chains during one stage. Each follows one part of the tilt, which is drawn anew before every move."""
 
@@ -129,10 +152,14 @@ class _Walk:
     ) -> None:
         self.context, self.conditional, self.tilt = context, sample.conditional, tilt
         self.posterior, self.evaluations = posterior_density(context), len(rows)
+        self._origin = sample.x[rows].mean(axis=0)
         self.points = self.posterior(sample.x[rows])  #: Without the tilt.
         self.scores = None if sample.scores is None else sample.scores[rows]
-        self.guided = guided and tilt is not None and self.points.gradient is not None
-        self.kernel, self._is_centred = kernel, False
+        self.kernel, self._is_centred, self.guided, self.slopes = kernel, False, False, None
+        if tilt is not None and self.points.gradient is not None:
+            slopes, misfit = _linear_fit(sample, tilt, kernel, context.rng)
+            self.guided = guided and misfit > MOST_MISFIT
+            self.slopes = None if self.guided else slopes
 
     def _affordable(self) -> bool:
         if self.conditional is None:
@@ -143,7 +170,7 @@ class _Walk:
     def moved_on(self) -> bool:
         """Move until the chains have gone far enough to keep a state. Return False if the calls allow no move."""
         jump, moves, start = 0.0, 0, self.points.x
-        while jump < JUMP and moves < MOST_MOVES and self._affordable():
+        while jump < JUMP and moves < (MOST_MOVES if self.guided or self.tilt is None else 1) and self._affordable():
             before = self.points.x
             self._tilted_move() if self.tilt else self._move()
             whiten, moves = self.kernel.metric.whiten, moves + 1
@@ -158,6 +185,11 @@ class _Walk:
 
     def _tilted(self, points: Points, part: Array) -> Points:
         assert self.tilt is not None and self.conditional is not None
+        if points.gradient is None:
+            return points
+        if self.slopes is not None:
+            height = np.einsum("ij,ij->i", points.x - self._origin, self.slopes[part])
+            return Points(points.x, points.log_density + height, points.gradient + self.slopes[part])
         score, gradient = self.conditional.gradient(self.context, points.x, self.tilt.scores[part])
         height, slope = self.tilt.with_slope(score, part)
         return Points(points.x, points.log_density + height, points.gradient + slope[:, None] * gradient)
@@ -169,20 +201,20 @@ class _Walk:
 
         def felt(x: Array) -> Points:
             plain[0] = self.posterior(x)
-            return self._tilted(plain[0], part) if self.guided else plain[0]
+            return self._tilted(plain[0], part)
 
-        density: Density = felt
-        start = self._tilted(self.points, part) if self.guided else self.points
-        if not self._is_centred and (self.guided or start.gradient is None):
+        start = self._tilted(self.points, part)
+        if not self._is_centred:
             self.kernel = replace(self.kernel, metric=self.kernel.metric.centred(start.x, start.gradient))
-        end, log_ratio = self.kernel.propose(start, density, rng)
-        self._is_centred = True
+            self._is_centred = True
+        end, log_ratio = self.kernel.propose(start, felt, rng)
         # A trajectory that cannot be accepted may have ended where the limit state is undefined, and costs no call.
         scores, hopeful = self.scores.copy(), log_ratio > -30
         scores[hopeful] = self.conditional(self.context, end.x[hopeful])
-        change = (
-            np.zeros(len(rows)) if self.guided else (self.tilt.parts(scores) - self.tilt.parts(self.scores))[rows, part]
-        )
+        change = np.zeros(len(rows))
+        if not self.guided:  # What the tilt did change by, beyond what the trajectory felt.
+            change += (self.tilt.parts(scores) - self.tilt.parts(self.scores))[rows, part]
+            change -= 0 if self.slopes is None else np.einsum("ij,ij->i", end.x - start.x, self.slopes[part]) * hopeful
         self.kernel = self.kernel.tuned(start, log_ratio, float(chance(change).mean()))
         accepted = hopeful & (rng.random(len(rows)) < chance(log_ratio + change))
         self.points, self.scores = (

@@ -54,6 +54,7 @@ class FailureScores(Task):
     sample: PosteriorSample
     rows: Array  #: The draws at which the failures are, all equally likely...
     noise: Array  #: ...and their noise.
+    alike: float = ALIKE
     served_by: Array | None = None  #: For each of them a conditional score, or -1.
 
     def advance(self, context: Context) -> Self:
@@ -69,7 +70,7 @@ class FailureScores(Task):
         extremity = (np.median(values, axis=0) - own.min(axis=1)) / np.maximum(values.std(axis=0), 1e-300)
         need, chosen = np.clip(extremity, 0.1, FARTHEST) ** 2 * ranks.any(axis=0), []
         most = min(MOST_SCORES - len(sample.conditional), MOST_SCORES // 2, context.room // len(sample))
-        while len(chosen) < most and (need := need * ((ranks.T @ known).max(axis=1) < ALIKE)).any():
+        while len(chosen) < most and (need := need * ((ranks.T @ known).max(axis=1) < self.alike)).any():
             chosen.append(int(((np.maximum(ranks.T @ ranks, 0) ** 8 @ need) * (need > 0)).argmax()))
             known = np.column_stack([known, ranks[:, chosen[-1]]])
         if chosen:

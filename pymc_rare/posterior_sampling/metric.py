@@ -73,6 +73,10 @@ class Metric:
         """Turn gradients in x into gradients in v."""
         return self._stretched(gradient * self.scale, self.stretch)
 
+    def push(self, gradient: Array) -> Array:
+        """Turn gradients in v into gradients in x."""
+        return self._stretched(gradient, 1 / self.stretch) / self.scale
+
     def widest(self, x: Array) -> float:
         """Return the greatest standard deviation of these draws in v, along a column or a stretched direction."""
         v = self.whiten(x)

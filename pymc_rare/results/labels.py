@@ -39,6 +39,10 @@ class Labeller:
             value = np.asarray(value) if leading or trailing else np.atleast_1d(value)
             given, ndim = self.dims.get(name, ()), value.ndim - len(leading) - bool(trailing)
             dims = [(given[i] if i < len(given) else None) or f"{name}_dim_{i}" for i in range(ndim)]
+            # After pm.set_data, data that were not replaced no longer have the length of their dim.
+            for i, length in enumerate(value.shape[len(leading) :][:ndim]):
+                if len(self.coords.get(dims[i], coords.get(dims[i], range(length)))) != length:
+                    dims[i] = f"{name}_dim_{i}"
             dims += [f"{name}_{trailing}"] if trailing else []
             for dim, length in zip(dims, value.shape[len(leading) :], strict=True):
                 labels = self.coords.get(dim)

@@ -1,9 +1,13 @@
+from functools import partial
+
+import numpy as np
 import pymc as pm
 import pytest
-from helpers import quietly
+from helpers import assert_solves, quietly
 from scipy import stats
 
 import pymc_rare as pmr
+from pymc_rare.smc import posterior_modes
 
 
 def offset_sensor():
@@ -22,18 +26,46 @@ def lost_modes(result):
     return [finding for finding in pmr.diagnose(result) if "separate mode" in finding]
 
 
+def offset_sensor_truth():
+    weight = stats.norm.pdf([11, 7], 10, np.hypot(1.5, 0.1)) * [0.999, 0.001]
+    variance = 1 / (1 / 1.5**2 + 100)
+    return np.average(
+        stats.norm.cdf(6, variance * (10 / 1.5**2 + np.array([1100, 700])), (1 + variance) ** 0.5), weights=weight
+    )
+
+
+def squared_truth(mean):
+    x = np.linspace(-4, 4, 40_001)
+    return np.average(stats.norm.sf(4 + x / 2), weights=stats.norm.pdf(x, mean) * stats.norm.pdf(9, x**2, 0.1))
+
+
 @pytest.mark.parametrize("method", ["auto", "subset"])
-@pytest.mark.parametrize(("build", "place"), [(offset_sensor, "strength = 7.0"), (lambda: squared(1), "x = -2.99")])
-def test_a_lesser_mode_of_the_posterior_is_reported(method, build, place):
+@pytest.mark.parametrize(
+    ("build", "truth"),
+    [(offset_sensor, offset_sensor_truth()), *((partial(squared, mean), squared_truth(mean)) for mean in (1, 2, 8))],
+)
+def test_a_lesser_mode_of_the_posterior_is_carried(method, build, truth):
     with pm.Model():
-        [finding] = lost_modes(quietly(build(), method=method, draws=500))
+        assert_solves(build(), truth, method=method, rel=0.1 if method == "auto" else 0.35)
+
+
+def test_the_error_bar_holds_that_of_a_modes_mass(monkeypatch):
+    monkeypatch.setattr(posterior_modes, "WEIGHING", 30)
+    with pm.Model():
+        assert pmr.estimate(quietly(squared(1), max_calls=20_000)).cov > 0.05
+
+
+@pytest.mark.parametrize(("build", "place"), [(offset_sensor, "strength = 7.0"), (lambda: squared(1), "x = -2.99")])
+def test_a_method_that_does_not_carry_a_mode_reports_it(build, place):
+    with pm.Model():
+        [finding] = lost_modes(quietly(build(), method="cross_entropy", draws=500))
     assert place in finding
 
 
 @pytest.mark.parametrize("mean", [0, 8])
-def test_a_mode_that_is_visited_or_negligible_is_not(mean):
+def test_a_mode_that_is_visited_or_negligible_is_not_reported(mean):
     with pm.Model():
-        assert not lost_modes(quietly(squared(mean), draws=500))
+        assert not lost_modes(quietly(squared(mean), draws=500, step="acs"))
 
 
 def test_a_stall_at_a_state_that_the_data_rule_out_bounds_nothing():
