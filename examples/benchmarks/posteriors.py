@@ -231,12 +231,15 @@ def one_effect_each(groups, observe, log_likelihood, ask, tail):
 
         def at(x):
             prior = stats.norm.pdf(effects, x[0], np.exp(x[1])) + 1e-300
+            prior /= prior.sum()
             evidence = prior @ likelihood
             density = np.log(evidence).sum() - x[0] ** 2 / 8 + log_exponential(x[1])
             return density, (prior * likelihood[:, 0]) @ tail(effects) / evidence[0]
 
         with model:
-            return {"new": (ask(effect[0]), np.dot(*on_grid(at, [0, -0.5], 31)))}
+            return {
+                "new": (ask(effect[0]), np.dot(*on_grid(at, [effects[likelihood.argmax(axis=0)].mean(), -0.5], 31)))
+            }
 
     return Fitted(model, questions)
 

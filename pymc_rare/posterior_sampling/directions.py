@@ -110,7 +110,9 @@ class Depths:
         depth, share, distance = np.zeros(count), np.zeros(count), np.full(count, np.inf)
         distance[by_distance] = [quantiles[k].distance for k in by_distance]
         index = max(-special.ndtri(places.probability), 0) if found else min(distance.min(), 10 * FARTHEST)
-        near = distance < NEAR * index + 0.5
+        # With one branch, failures show what the noise adds, and the score is followed only if it matters without that.
+        is_shown = len(sample.conditional.unit) == 1 and (places.served_by >= 0).any()
+        near = distance < (1 if found and is_shown else NEAR) * index + 0.5
         depth[near] = np.clip(distance[near], 0, min(index + 1, FARTHEST))
         share[near] = np.exp(np.clip(special.log_ndtr(-distance[near]) - special.log_ndtr(-index), -7, 0))
         for k in np.unique(places.served_by[places.served_by >= 0]) if found else ():
