@@ -1,7 +1,8 @@
 """A method within each region of a posterior that has small separate modes.
 
-Tempering loses a mode that holds a thousandth of the posterior, though a rare failure may come almost wholly from it. So
-each region gets a whole study, on the model confined to it, and the estimates are added with the regions' probabilities.
+Tempering loses a mode that holds a thousandth of the posterior, though a rare failure may come almost wholly from it.
+So each region gets a whole study, on the model confined to it, and the estimates are added with the regions'
+probabilities.
 """
 
 from dataclasses import dataclass, field, replace

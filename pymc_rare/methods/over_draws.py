@@ -3,7 +3,7 @@
 P(failure) is the posterior mean of P(failure | parameters). The likelihood is needed only to make the sample, and the
 method then sees a model without data (``problem/over_draws.py``). The steps are these, and docs/data.md has the plan.
 
-1. "warm up", "fill", "median scores": get draws of the posterior.
+1. "warm up", "fill", "first score": get draws of the posterior.
 2. "trial", "failure scores": a short run of the default method shows at which draws failures are.
 3. "tilt": if they are in a tail of the posterior, add windows that go there, and return to 2.
 4. "grow": add draws to the windows that cause most of the sample's error, until that is small enough.
@@ -32,7 +32,7 @@ from pymc_rare.posterior_sampling.directions import (
     Depths,
     FailurePlaces,
     FailureScores,
-    MedianScores,
+    FirstScore,
 )
 from pymc_rare.posterior_sampling.estimate import UNREACHED, Enumeration, SampleEstimate
 from pymc_rare.posterior_sampling.sample import PosteriorSample
@@ -51,7 +51,7 @@ FEWEST_FAILURES = 1000
 #: only if the sample raises its cov by the factor SLACK.
 SAMPLE_SHARE, SLACK = 0.6, 1.3
 #: A window shifts a normal score by at most STEP, and none is added for less than half of that.
-STEP, MOST_WINDOWS = 1.5, 14
+STEP, MOST_WINDOWS = 1.5, 24
 #: The calls of a trial run, and the most as a share of a budget. The sample and all trials may take half of that.
 TRIAL_CALLS, TRIAL_SHARE = 4000, 0.1
 #: No trial has fewer calls than the first, and no smaller budget is spent on ordering draws. With less than the second,
@@ -67,8 +67,8 @@ STUCK_GROWTH = 12
 ROUGHLY = 0.65
 
 UNORDERED = (
-    "The calls were too few to learn which draws of the posterior matter. If a few of them hold most of the probability, "
-    "the estimate may be far too low. Raise max_calls to 2,000 or more."
+    "The calls were too few to learn which draws of the posterior matter. If a few of them hold most of the "
+    "probability, the estimate may be far too low. Raise max_calls to 2,000 or more."
 )
 
 T = TypeVar("T")
@@ -160,7 +160,7 @@ class StudyOverDraws(Study):
     def _take_in(self, task: Task | None) -> None:
         if isinstance(task, Enumeration):
             self.found, self.is_current = task.found, True
-        elif isinstance(task, WarmUp | WindowChains | MedianScores | FailureScores):
+        elif isinstance(task, WarmUp | WindowChains | FirstScore | FailureScores):
             assert task.sample is not None
             if isinstance(task, WindowChains) and self.sample is not None and len(task.sample) == len(self.sample):
                 self.step = "final"  # There were no calls left for a move.
@@ -201,18 +201,18 @@ class StudyOverDraws(Study):
 
     def _start_fill(self, problem: Problem) -> Task | None:
         assert self.sample is not None
-        self.step, own = "median scores", FIRST_DRAWS * bool(self.sample.kernels)
+        self.step, own = "first score", FIRST_DRAWS * bool(self.sample.kernels)
         size = min(max(self.least_draws, own), MOST_NUMBERS // 2 // len(problem.informed)) - len(self.sample)
         return WindowChains(sample=self.sample, window=0, size=size) if size > 0 else None
 
-    def _start_median_scores(self, problem: Problem) -> Task | None:
+    def _start_first_score(self, problem: Problem) -> Task | None:
         assert self.sample is not None
         self.shared, self.step = self.sample, "trial"
-        if (self._budget(problem) or FEWEST_CALLS) < FEWEST_CALLS * problem.most_calls:
+        if (self._budget(problem) or np.inf) < FEWEST_CALLS * problem.most_calls:
             self.step = "final"
             return None
-        self.sample = self.sample.thinned(self._room(problem) // 4 // problem.most_calls)
-        return MedianScores(sample=self.sample)
+        self.sample = self.sample.thinned(self._room(problem) // 5 // problem.most_calls)
+        return FirstScore(sample=self.sample)
 
     def _is_probably_enough(self, problem: Problem) -> bool:
         """Tell whether to skip the first trial: the sample is large and in order, and a final run can be repeated."""
@@ -223,7 +223,7 @@ class StudyOverDraws(Study):
     def _start_trial(self, problem: Problem) -> Task | None:
         assert self.sample is not None
         self.step, budget = "failure scores", self._budget(problem)
-        calls = TRIAL_CALLS if budget is None else int(min(TRIAL_CALLS, TRIAL_SHARE * budget))
+        calls = int(min(TRIAL_CALLS * problem.most_calls, TRIAL_SHARE * (budget or np.inf)))
         if self.places is None and self._is_probably_enough(problem):
             self.step, self.places = "final", FailurePlaces(1.0, np.zeros(0, int), np.zeros(0, int))
             return None
@@ -268,9 +268,13 @@ class StudyOverDraws(Study):
         runs = [run or NO_ESTIMATE for run in inner.chain_runs()]
         pooled = inner.estimate() or NO_ESTIMATE
         failures = reduce(joined, runs).failures if any(run.size for run in runs) else None
-        probes = [chain.ledger.probe for chain in (inner.at_work.pilot, *inner.at_work.chains) if chain.ledger.probe]
-        nearest = min(probes, key=lambda probe: probe[1][1])[0][1:] if probes else None
-        if pooled.probability or not inner.interrupted or self.found is None:
+        probes = [(x.stratum, *x.ledger.probe) for x in (inner.at_work.pilot, *inner.at_work.chains) if x.ledger.probe]
+        nearest = None
+        if probes:  # The particle nearest to failure, and what a resumed checkpoint puts to the limit state again.
+            stratum, u, margin = min(probes, key=lambda probe: probe[2][1])
+            u = stratum.imposed(u) if stratum else u
+            nearest, self.pilot.ledger.probe = u[1:], (view.expanded(u), margin)
+        if not inner.interrupted or self.found is None or pooled.cov < self.found.run.cov:
             self.found = SampleEstimate.of_run(view, replace(pooled, failures=failures), runs, nearest)
         own_chains = [self.pilot, *(self.chains if len(inner.chains) == len(self.chains) else [self.pilot])]
         for own, theirs in zip(own_chains, (inner.pilot, *inner.chains), strict=True):
@@ -356,7 +360,8 @@ class StudyOverDraws(Study):
         cov2, allowed = self._predicted_cov2(), self._allowed_cov(problem)
         cov2[0] += self.unexplained / sizes[0]
         best = np.sqrt(cov2 * sizes)
-        best = np.maximum(best, best[1:].max(initial=0) / 3)
+        used = np.arange(len(best)) <= np.flatnonzero(best >= best.max() / 6)[-1]  # Further ones go beyond failure.
+        best = np.maximum(best, used * best[1:].max(initial=0) / 3) + 1e-300
         most = min(2 * len(self.sample), self._affordable(problem), self._work_left(problem, cov2.sum()))
         if cov2.sum() < self.last_gain[1] / 2:
             self.last_gain = len(self.sample), float(cov2.sum())
@@ -393,8 +398,8 @@ class StudyOverDraws(Study):
         """Return the last run with the sample's error: pooled, and then by chain."""
         assert self.sample is not None and self.found is not None
         self.places = self.places and replace(self.places, probability=self.found.run.probability)
-        pooled, *runs = self.found.completed(self.sample, self._severity(), self.places and self._depths())
-        is_unordered = self.places is None and self.found.lineage is not None
+        pooled, *runs = self.found.completed(self.sample, self._severity(), self._depths() if self.places else None)
+        is_unordered = self.places is None and self.found.lineage is not None and not self.interrupted
         pooled = replace(pooled, notes=self.notes + pooled.notes + (UNORDERED,) * is_unordered)
         self.notes = ()
         return pooled, *(runs[i % len(runs)] for i in range(len(self.chains)))

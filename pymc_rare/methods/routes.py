@@ -1,8 +1,8 @@
 """Choose how a method meets a model's data.
 
-By itself a method tempers its particles, and weighs them in one set of whitened coordinates. That takes the fewest calls,
-but needs a small posterior that is roughly Gaussian. A survey, which makes no calls, tells whether this one is, and
-whether it has small separate modes.
+By itself a method tempers its particles, and weighs them in one set of whitened coordinates. That takes the fewest
+calls, but needs a small posterior that is roughly Gaussian. A survey, which makes no calls, tells whether this one is,
+and whether it has small separate modes.
 """
 
 from copy import copy

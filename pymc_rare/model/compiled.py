@@ -154,7 +154,9 @@ class CompiledProblem(Problem):
         (margin, *rest), calls = self._lenient(self._plain, u, cache)
         return Evaluation(margin, margin.copy(), side_by_side(rest, len(u)), calls)
 
-    def _lenient(self, program: Program, u: Array, cache: dict[bytes, Array]) -> tuple[list[Array], int]:
+    def _lenient(
+        self, program: Program, u: Array, cache: dict[bytes, Array], most_calls: int = 1
+    ) -> tuple[list[Array], int]:
         """Run a program, with NaN for the particles on which it raises. Return the calls too."""
         session = Session(cache, lenient=True)
 
@@ -167,7 +169,7 @@ class CompiledProblem(Problem):
             return [np.full((len(rows), *shape_of(x)), np.nan) for x in program.outputs]
 
         values = run(u)
-        return values, min(len(u), session.calls) if _boxes(program.outputs) else len(u)
+        return values, min(most_calls * len(u), session.calls) if _boxes(program.outputs) else len(u)
 
     def _none_kept(self, n: int) -> Array:
         """Return zeros in place of the results of costly functions."""
@@ -309,7 +311,7 @@ class CompiledProblem(Problem):
         return differentiated(pt.where(chosen, self._branch_scores.outputs[0], 0.0).sum(), self.columns, [chosen])
 
     def branch_scores(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
-        [scores], calls = self._lenient(self._branch_scores, u, cache)
+        [scores], calls = self._lenient(self._branch_scores, u, cache, self.most_calls)
         return scores, calls
 
     @property

@@ -91,7 +91,7 @@ class CompiledModel:
         with without_compiler():
             self._start = start = None if question.posterior is None else Posterior(model, question.posterior)
             self._lowering = lowering = ModelLowering(
-                model, start and start.scales(), given, question.inverts, start and start.fitted
+                model, start.scales() if start else None, given, question.inverts, start.fitted if start else None
             )
             confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
             evidence = [*confined, *model.observed_RVs, *model.potentials]

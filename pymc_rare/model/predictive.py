@@ -27,20 +27,27 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
     observed
         An observed variable, or its name.
     data
-        New values for some ``pm.Data``, by name. The draw's shape follows them. A variable whose distribution reads
-        them, such as a latent effect of each row, is drawn afresh too.
+        New values for some ``pm.Data``, by name. The draw's shape follows them. They are new rows, so a latent
+        variable that reads them, or that shares a dim with both them and the draw, is drawn afresh too.
     model
         By default, the model in context. It is needed only for a name, or if a latent variable has the data's dims.
     """
     model = model or pm.Model.get_context(error_if_none=False)
     draw = _observed_draw(observed, model)
     new = _new_values(draw, data or {}, model)
+    # The components of a mixture or of a censored variable are unnamed draws, and part of this one.
+    parents = [x for x in ancestors(draw.owner.inputs) if x.name and x.owner and _is_draw(x.owner)]
+    own = set(filter(_is_draw, toposort([draw], blockers=parents)))
     for node in toposort([draw], blockers=list(new)):
-        if node is draw.owner or any(x in new for x in node.inputs):
+        if node is draw.owner or node in own or any(x in new for x in node.inputs):
             new.update(zip(node.outputs, _again(node, [new.get(x, x) for x in node.inputs]), strict=True))
     dims = model.named_vars_to_dims.get(draw.name) if model else None
     new[draw].tag.dims = dims if not data else None  # Other data have other labels.
     return new[draw]
+
+
+def _is_draw(node: Apply) -> bool:
+    return any(isinstance(x.type, RandomType) for x in node.inputs)
 
 
 def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
@@ -49,9 +56,10 @@ def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
             raise TypeError("To look a name up, call predictive inside `with model:`, or pass model=.")
         observed = model.named_vars.get(observed, model.named_vars.get(model.name_for(observed), observed))
     if model is not None and (part := model.named_vars.get(f"{getattr(observed, 'name', '')}_observed")) is not None:
-        # With missing values, PyMC splits the distribution into an observed part and an imputed one.
-        is_split = type(part.owner.op).__name__ == "PartialObservedRV"
-        return part.owner.inputs[0] if is_split else _unmasked(observed, part)
+        raise ValueError(
+            f"'{observed.name}' has missing values, so PyMC keeps only its parts. Write the new draw as a variable of "
+            f"its own, or pass '{part.name}' for new draws of the rows that were observed."
+        )
     if not (
         model is not None and observed in model.observed_RVs or hasattr(getattr(observed, "tag", 0), "observations")
     ):
@@ -60,18 +68,11 @@ def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
     return observed
 
 
-def _unmasked(whole: Variable, part: Variable) -> Variable:
-    raise ValueError(
-        f"'{whole.name}' has missing values, so PyMC keeps only its parts. Write the new draw as a variable of its "
-        f"own, or pass '{part.name}' for new draws of the rows that were observed."
-    )
-
-
 def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None) -> dict[Variable, Variable]:
-    """Return what replaces each ``pm.Data``, and the length of each of their dims that changes."""
+    """Return what replaces each ``pm.Data``, and the lengths of those of their dims that are the draw's or change."""
     lengths = dict(model.dim_lengths) if model else {}
     held = {x.name: x for x in ancestors([draw]) if is_shared(x) and x.name and x not in lengths.values()}
-    new = {}
+    new, rows = {}, model.named_vars_to_dims.get(draw.name, ()) if model else ()
     for key, value in data.items():
         name = getattr(key, "name", key)
         if (old := held.get(name, held.get(model.name_for(name)) if model else None)) is None:
@@ -85,7 +86,7 @@ def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None)
             )
         new[old] = old.type.make_constant(typed)
         for dim, length in zip(model.named_vars_to_dims.get(old.name, ()) if model else (), value.shape, strict=False):
-            if dim in lengths and is_shared(lengths[dim]) and length != lengths[dim].get_value():
+            if dim in lengths and is_shared(lengths[dim]) and (dim in rows or length != lengths[dim].get_value()):
                 new[lengths[dim]] = lengths[dim].type.make_constant(length)
     return new
 

@@ -46,8 +46,8 @@ class WindowChains(Task):
     sample: PosteriorSample
     window: int
     size: int
-    #: Whether trajectories may feel the tilt itself, which takes the limit state's gradient at every step. Otherwise they feel
-    #: a linear fit to it, and the tilt itself decides, at one call, whether a trajectory's end is accepted.
+    #: Whether trajectories may take the limit state's gradient at every step. Otherwise they feel a linear fit to the
+    #: tilt, and the tilt itself decides, at one call, whether a trajectory's end is accepted.
     guided: bool = False
     new_tilt: Tilt | None = None  #: That of a window which has no draws yet.
     kernel: Hamiltonian | None = None
@@ -91,7 +91,8 @@ class WindowChains(Task):
         kernel, evaluations = (self.kernel, 0) if self.kernel else self._kernel(context)
         rows = self._starts(rng) if self.ends is None else self.ends
         walk = _Walk(context, sample, self.tilt, self.guided, kernel, rows)
-        states, root, first = [], sample.root[rows], walk.points.table
+        states: list[tuple[Array, Array | None, Array]] = []
+        root, first = sample.root[rows], walk.points.table
         while len(states) < min(STAGE_STATES, self.size / len(rows)) and walk.moved_on():
             states.append((walk.points.x, walk.scores, root))
             is_thin = effective_size(np.bincount(root)) < min(ROOTS, len(rows)) / 3

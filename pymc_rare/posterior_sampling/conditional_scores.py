@@ -1,6 +1,6 @@
 """Conditional scores: how near an event is to failure as a function of the informed columns, with the noise held fixed.
 
-The first has all noise at its median, and is the least of the branches' scores on a common scale. There a branch is 1
+The first has typical noise, and is the least of the branches' scores on a common scale. There a branch is 1
 at its median and 0 at failure, and in between is about linear in its normal score, so no branch is favoured for its
 units or its light tail. Each further conditional score is one branch's, with the noise of one failure.
 """
@@ -35,13 +35,13 @@ class ConditionalScores:
     bend: Array  #: ...and by how much its tail steepens on the way to 0.
 
     @classmethod
-    def at_median(cls, scores: Array, width: int) -> Self:
-        """Return the first score, given every branch's at draws of the posterior, and the width of the noise."""
+    def first(cls, scores: Array, noise: Array) -> Self:
+        """Return the first score, given every branch's at draws of the posterior and this noise."""
         middle, low, lowest = np.quantile(scores, special.ndtr(-SPAN * np.arange(3)), axis=0)
         unit = np.maximum(middle, middle - low)
         steepening = np.clip((low - lowest) / np.maximum(middle - low, 1e-200) - 1, 0, 20) * (middle > low)
         bend = np.clip(steepening * unit / np.maximum(middle - low, 1e-200), 1e-6, 1e12)
-        return cls(np.zeros((1, width)), np.array([-1]), np.where(unit > 0, unit, 1.0), bend)
+        return cls(noise[None], np.array([-1]), np.where(unit > 0, unit, 1.0), bend)
 
     def __len__(self) -> int:
         return len(self.branch)
@@ -57,7 +57,7 @@ class ConditionalScores:
         """Put the branches' scores on the common scale, and return the derivatives of that too."""
         gone, whole = self.bend * (1 - scores / self.unit), np.log1p(self.bend)
         ahead = np.maximum(gone, 0)
-        return 1 - (np.log1p(ahead) + gone - ahead) / whole, self.bend / self.unit / whole / (1 + ahead)
+        return 1 - (np.log1p(ahead) + np.minimum(gone, 0)) / whole, self.bend / self.unit / whole / (1 + ahead)
 
     def __call__(self, context: Context, x: Array) -> Array:
         """Return all scores at these draws, a column each."""

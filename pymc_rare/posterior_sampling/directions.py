@@ -1,6 +1,6 @@
 """Find the conditional scores along which failure leaves the body of the posterior, and how far it goes in each.
 
-There are two sources. The score with the noise at its median is followed if it comes near enough to 0 to
+There are two sources. The score at typical noise is followed if it comes near enough to 0 to
 matter, whether or not any draw has failed that way. And failures that a trial run found each give a score, with the
 noise held at theirs. Scores that order the draws alike count as one.
 """
@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from pymc_rare.arrays import Array, resample
+from pymc_rare.arrays import Array, effective_size, normalised, resample
 from pymc_rare.engine.task import Task
 from pymc_rare.posterior_sampling.conditional_scores import ConditionalScores, branch_scores
 from pymc_rare.posterior_sampling.sample import PosteriorSample
-from pymc_rare.posterior_sampling.tilts import Tilt
+from pymc_rare.posterior_sampling.tilts import Quantiles, Tilt
 from pymc_rare.problem.target import Context
 from pymc_rare.tags import saved
 
@@ -25,25 +25,43 @@ MOST_SCORES = 12
 CANDIDATES, COMPARED = 32, 48
 #: The rank correlations at which a score needs no other, and at which it says anything about another.
 ALIKE, RELATED = 0.85, 0.5
-#: The median score is followed if its distance is under this many times the event's reliability index. Noise brings it nearer.
+#: The first score is followed if its distance is under this many times the event's reliability index, since noise
+#: brings failure nearer.
 NEAR = 1.3
 #: The farthest that any score is followed: a probability of 1e-50.
 FARTHEST = 15.0
+#: The least effective number of draws that the chains of a new window start from.
+FEWEST_STARTS = 80
 
 
-@saved("median_scores")
+@saved("first_score")
 @dataclass(frozen=True, kw_only=True)
-class MedianScores(Task):
-    """Gives a sample its first conditional score."""
+class FirstScore(Task):
+    """Gives a sample its first conditional score, at whichever of a few typical noises brings failure nearest.
+
+    One is the median. But there a scale parameter has no effect, so the others are at ±1 in every column.
+    """
 
     sample: PosteriorSample
 
     def advance(self, context: Context) -> Self:
         sample, width = self.sample, len(context.problem.noise)
-        scores = branch_scores(context, sample.x, np.zeros(width))
-        conditional = ConditionalScores.at_median(scores, width)
-        least = conditional.scaled(scores)[0].min(axis=1, keepdims=True)
-        return replace(self, sample=sample.with_scores(conditional, least), done=True)
+        signs = np.tile(context.rng.choice([-1.0, 1.0], width), (min(width, 2), 1))
+        signs[1:, :1] *= -1
+        noises, few = np.concatenate([np.zeros((1, width)), signs, -signs]), sample.thinned(min(len(sample) // 8, 500))
+        if width and len(few) >= COMPARED:
+            tried = [_least(context, few.x, noise)[1][:, 0] for noise in noises]
+            # Between scores that never come near 0, one that varies at least orders the draws.
+            noises = noises[
+                np.lexsort(([-np.std(x) for x in tried], [Quantiles(x, few.weight).distance for x in tried]))
+            ]
+        return replace(self, sample=sample.with_scores(*_least(context, sample.x, noises[0])), done=True)
+
+
+def _least(context: Context, x: Array, noise: Array) -> tuple[ConditionalScores, Array]:
+    scores = branch_scores(context, x, noise)
+    conditional = ConditionalScores.first(scores, noise)
+    return conditional, conditional.scaled(scores)[0].min(axis=1, keepdims=True)
 
 
 @saved("failure_scores")
@@ -68,7 +86,8 @@ class FailureScores(Task):
         values = candidates(context, sample.x[rows])
         ranks, known = _ranks(values), _ranks(sample.scores[rows])
         extremity = (np.median(values, axis=0) - own.min(axis=1)) / np.maximum(values.std(axis=0), 1e-300)
-        need, chosen = np.clip(extremity, 0.1, FARTHEST) ** 2 * ranks.any(axis=0), []
+        need = np.clip(extremity, 0.1, FARTHEST) ** 2 * ranks.any(axis=0)
+        chosen: list[int] = []
         most = min(MOST_SCORES - len(sample.conditional), MOST_SCORES // 2, context.room // len(sample))
         while len(chosen) < most and (need := need * ((ranks.T @ known).max(axis=1) < self.alike)).any():
             chosen.append(int(((np.maximum(ranks.T @ ranks, 0) ** 8 @ need) * (need > 0)).argmax()))
@@ -118,7 +137,7 @@ class Depths:
         for k in np.unique(places.served_by[places.served_by >= 0]) if found else ():
             r = quantiles[k].normal_score(sample.scores[places.rows[places.served_by == k], k])
             # Where few failures show a score, their mean is taken at its lower side.
-            depth[k] = max(depth[k], min(r.mean() - 1 / np.sqrt(len(r)) + 0.2, FARTHEST), 0.1)
+            depth[k] = np.clip(r.mean() - 1 / np.sqrt(len(r)) + 0.2, max(depth[k], 0.1), FARTHEST)
             share[k] = max(share[k], len(r) / len(places.rows))
         self.scores = np.flatnonzero(share)
         self.depth, self.share, self.quantiles = (
@@ -141,7 +160,18 @@ class Depths:
         return Tilt.of(self.scores, self.quantiles, np.maximum(self.depth, 0.1), self.share, 5.0)(self.sample.scores)
 
     def next_tilt(self, step: float) -> Tilt:
-        """Return the window that goes at most a step further in each score. Lesser scores get more than their share."""
-        left = self.depth - self.shifted
-        shift = np.where(left > 0, self.shifted + left / np.maximum(np.ceil(left / step), 1), self.depth)
-        return Tilt.of(self.scores, self.quantiles, shift, np.sqrt(self.share), 2.0)
+        """Return the window that goes at most a step further in each score. Lesser scores get more than their share.
+
+        Beyond the sample a tilt rests on extrapolation, and may be far steeper than was meant. The step is then
+        shortened, since chains that start from a handful of draws give too low an estimate.
+        """
+        sample, left = self.sample, self.depth - self.shifted
+        assert sample.scores is not None
+        rise = left / np.maximum(np.ceil(left / step), 1)
+        fewest = min(FEWEST_STARTS, (sample.window == sample.window.max()).sum() / 12)
+        for factor in 0.75 ** np.arange(8):
+            shift = np.where(left > 0, self.shifted + factor * rise, self.depth)
+            tilt = Tilt.of(self.scores, self.quantiles, shift, np.sqrt(self.share), 2.0)
+            if effective_size(normalised(np.log(sample.weight + 1e-300) + tilt(sample.scores))) >= fewest:
+                break
+        return tilt

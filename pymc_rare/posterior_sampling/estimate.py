@@ -13,7 +13,7 @@ from scipy import optimize, special
 from pymc_rare.arrays import Array
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.run import Run
-from pymc_rare.estimates.uncertainty import log_interval
+from pymc_rare.estimates.uncertainty import binomial_interval, log_interval
 from pymc_rare.estimates.weighted import weighted_estimate
 from pymc_rare.posterior_sampling.directions import Depths
 from pymc_rare.posterior_sampling.sample import PosteriorSample
@@ -93,11 +93,11 @@ class SampleEstimate:
 
     def _unreached(self, sample: PosteriorSample, severity: Array, depths: Depths | None) -> float:
         """Return the posterior mass beyond the sample's reach, in those tails from which failure seems to come."""
-        last = np.argsort(severity, kind="stable")[-BEYOND:]
-        mass = float(sample.weight[last].sum())
-        if not self.run.probability:
-            return mass
-        mass *= self._present_shares(sample)[last].sum() > MOST_BEYOND
+        last = np.argsort(severity[: len(self.draw_weight)], kind="stable")[-BEYOND:]
+        mass = float(self.draw_weight[last].sum())
+        if not self.run.probability:  # The windows may all have gone the wrong way, so only the plain draws count.
+            return max(mass, binomial_interval(0, (sample.window[: len(self.draw_weight)] == 0).sum())[1])
+        mass *= self._shares()[last].sum() > MOST_BEYOND
         if depths is not None:
             # A score at which nothing has failed yet matters only if its tail holds enough to change the estimate.
             beyond = special.ndtr(-depths.reach)[(depths.reach < depths.depth) & (depths.depth - depths.shifted > 1)]
@@ -108,10 +108,8 @@ class SampleEstimate:
         """Return the pooled run and then each chain's, with the sample's error added."""
         runs, unreached = [self.run, *self.chain_runs], self._unreached(sample, severity, depths)
         if not self.run.probability:
-            bounds = (min(1.0, run.interval[1] + unreached) for run in runs)
-            return [
-                replace(run, bound=x, binomial=False, exact_interval=None) for run, x in zip(runs, bounds, strict=True)
-            ]
+            plain = [replace(run, notes=run.notes + sample.notes, binomial=False, exact_interval=None) for run in runs]
+            return [replace(x, bound=min(1.0, run.interval[1] + unreached)) for x, run in zip(plain, runs, strict=True)]
         cov2, inverse_ess = self.sample_cov2(sample, severity), sample.inverse_ess(self._present_shares(sample))
         done = []
         for run, rows in zip(runs, (self.rows, *self.chain_rows), strict=True):
@@ -132,7 +130,9 @@ def _widened(run: Run, cov2: float, inverse_ess: float, unreached: float) -> Run
     both = run.inverse_ess * (run.cov2 / total) ** 2 + inverse_ess * (cov2 / total) ** 2
     if run.exact_interval or unreached:
         own = run.interval if run.cov2 else (run.probability,) * 2
-        sides = np.log(np.maximum([own, log_interval(run.probability, cov2, inverse_ess)], 1e-300) / run.probability)
+        sides = np.log(
+            np.maximum(np.array([own, log_interval(run.probability, cov2, inverse_ess)]), 1e-300) / run.probability
+        )
         lower, upper = run.probability * np.exp(np.hypot(*sides) * [-1, 1])
         interval = float(lower), float(min(upper + unreached, 1.0))
     both = max(both, min(run.inverse_ess, inverse_ess))

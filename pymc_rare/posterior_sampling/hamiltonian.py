@@ -140,7 +140,7 @@ class Hamiltonian:
         Those end outside the support, or fail a later test that the share ``passing`` of them pass.
         """
         inside = log_ratio[~np.isnan(log_ratio)]
-        surplus = chance(log_ratio).mean() - PLAIN_ACCEPTANCE
+        surplus = float(chance(log_ratio).mean()) - PLAIN_ACCEPTANCE
         if points.gradient is not None and len(inside):
             # Divergences come from one part of the posterior, which would be visited too seldom at such a step.
             surplus = max(chance(inside).mean() - ACCEPTANCE - DIVERGENCE_COST * (inside < -DIVERGENCE).mean(), -0.5)

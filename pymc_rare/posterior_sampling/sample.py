@@ -64,7 +64,7 @@ class PosteriorSample:
     def cov2(self, share: Array) -> float:
         """Return the cov² of a posterior mean, given each draw's share of it."""
         influence, root = self.reweighting.influence(share), np.unique(self.root, return_inverse=True)[1]
-        # A sample grows until its error looks small, which favours a low estimate of it. The greater of two offsets that.
+        # A sample grows until its error looks small, which favours low estimates. The greater of two offsets that.
         groupings = (root, root // JOINED_ROOTS) if root.max() >= 4 * JOINED_ROOTS else (root,)
         return max(_by_groups(influence, share, group) for group in groupings)
 
@@ -77,9 +77,9 @@ class PosteriorSample:
         cells = self.window * (self.root.max() + 1) + self.root
         sums = np.bincount(cells, self.reweighting.influence(share), (self.window.max() + 1) * (self.root.max() + 1))
         parts = (sums.reshape(self.window.max() + 1, -1) ** 2).sum(axis=1)
-        return parts * self.cov2(share) / max(parts.sum(), 1e-300)
+        return parts * self.cov2(share) / max(float(parts.sum()), 1e-300)
 
 
 def _by_groups(influence: Array, share: Array, group: Array) -> float:
     shares = np.bincount(group, share)
-    return float((np.bincount(group, influence) ** 2).sum() / max(1 - shares @ shares, 0.25))
+    return float((np.bincount(group, influence) ** 2).sum() / max(1 - float(shares @ shares), 0.25))

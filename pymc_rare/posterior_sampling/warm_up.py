@@ -102,7 +102,8 @@ class WarmUp(Task):
         correlation, rounds = memory(first, points.table), self.rounds + 1
         has_forgotten = correlation < FORGOTTEN
         state = replace(self, x=points.x, kernel=kernel, rounds=rounds, first=first)
-        root, notes = np.arange(CHAINS) * ROOTS // CHAINS, ()
+        root = np.arange(CHAINS) * ROOTS // CHAINS
+        notes: tuple[str, ...] = ()
         if given is not None:
             if not has_forgotten and rounds < MOST_ROUNDS_FROM_DRAWS:
                 return state

@@ -61,6 +61,7 @@ def _row(several: Several, position: int, index: tuple[int, ...] | None) -> tupl
         problem = several.compiled.problem(position, index)
     except NotRandom as certain:
         return certain.probability, certain.probability, certain.probability, 0.0, 0, str(certain)
-    result = several.run(position, problem)
+    events = several.compiled.events[position]
+    result = several.run(events[index] if index else events, problem)
     found = estimate(result)
     return found.probability, *found.interval, found.cov, found.calls, "\n".join(diagnose(result))

@@ -152,7 +152,9 @@ class _Search:
 
     def _run(self, probability: float, request: Request) -> _Curve:
         level = self._guess(min(AIM * probability, (1 + probability) / 2))
-        self.curves.append(_Curve(self.several.run(0, self._problem(level), request), level))
+        [quantity] = self.several.compiled.events
+        event = (quantity[self.index] if self.index else quantity) >= pt.constant(level, dtype="float64")
+        self.curves.append(_Curve(self.several.run(event, self._problem(level), request), level))
         return self.curves[-1]
 
     def _guess(self, probability: float) -> float:

@@ -69,13 +69,13 @@ class Several:
             if self.interrupted:
                 return
 
-    def run(self, position: int, problem: CompiledProblem, request: Request | None = None) -> compat.Result:
-        """Estimate one problem of a tensor. Each run has a checkpoint file of its own, numbered in turn."""
+    def run(self, event: Variable, problem: CompiledProblem, request: Request | None = None) -> compat.Result:
+        """Estimate one problem. Each run has a checkpoint file of its own, numbered in turn, that holds ``event``."""
         request, path = request or self.request, self.runtime.checkpoint and Path(self.runtime.checkpoint)
         runtime = replace(
             self.runtime, progressbar=False, checkpoint=path and path.with_stem(f"{path.stem}-{self._runs}")
         )
-        question, self._runs = replace(self._question, event=self.compiled.events[position]), self._runs + 1
+        question, self._runs = replace(self._question, event=event), self._runs + 1
         generators = arguments.generators(self._rng, request.chains + 1)
         study, result = solve(
             question, problem, self.algorithm, request, runtime, generators, self._seed is not None, self._shared
@@ -87,8 +87,8 @@ class Several:
     def axes(self, position: int, taken: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
         """Return the dims of a tensor and their labels. An expression has those of the named variables in it."""
         shape, tensor = self.compiled.shape(position), self._given[position]
-        names = list(getattr(tensor.type, "dims", None) or self._dims(tensor))
-        names = [name if name and names.count(name) == 1 else f"dim_{i}" for i, name in enumerate(names)]
+        given = list(getattr(tensor.type, "dims", None) or self._dims(tensor))
+        names = [str(name) if name and given.count(name) == 1 else f"dim_{i}" for i, name in enumerate(given)]
         if clash := set(names) & set(taken):
             raise ValueError(f"The result needs the name {clash.pop()!r} for itself. Rename that dim.")
         labels = (self.model.coords.get(name) for name in names)

@@ -51,7 +51,7 @@ def expectation(idata: compat.Result, name: str) -> xr.Dataset:
     mean, share = weight @ x, np.bincount(lineage, weight)
     influence = np.zeros((len(share), x.shape[1]))
     np.add.at(influence, lineage, weight[:, None] * (x - mean))
-    lineages, probability, cov = 1 / (share @ share), float(reliability["probability"]), float(reliability["cov"])
+    lineages, probability, cov = 1 / float(share @ share), float(reliability["probability"]), float(reliability["cov"])
     error = np.sqrt((influence**2).sum(axis=0) / max(1 - 1 / lineages, 0.1))
     # A lineage that holds more than its share raises the probability, and so ties that error to the mean's.
     covariance = np.clip(share @ influence, -cov * error, cov * error)

@@ -57,6 +57,6 @@ def _lost_modes(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator
         yield (
             f"The posterior has a separate mode, of probability {regions.chances[1]:.1g}, that the run hardly visited: "
             f"near {problem.informed_at(np.median(mode.draws, axis=0))}. Failures from it may be missing, and may be "
-            "most of them. The methods 'auto' and 'subset' take such a mode in if they find it first. Otherwise confine "
-            "the model to each mode in turn, with pm.do or a Potential, and weight the results."
+            "most of them. The methods 'auto' and 'subset' take such a mode in if they find it first. Otherwise "
+            "confine the model to each mode in turn, with pm.do or a Potential, and weight the results."
         )

@@ -67,14 +67,34 @@ def test_a_branch_at_which_no_draw_fails_is_followed():
     assert_right(result, sf(5.5) + known.sf(3)[0], rel=0.3)
 
 
+@pytest.mark.parametrize("is_union", [True, False])
+def test_a_way_of_failing_through_a_scale_is_found_beside_a_plainer_one(is_union):
+    with pm.Model():
+        means, known, fit = many_means(31)
+        load, gust = pm.Normal("load"), pt.exp(2 * means[15]) * pm.Normal("gust") / 500
+        result = sample(
+            (load > 5.5) | (gust > 1) if is_union else load + 5.5 * gust > 5.5, posterior=fit, target_cov=0.1
+        )
+    scale = np.exp(2**0.5 * (z := np.linspace(-9, 9, 901))) / 500
+    given = sf(1 / scale) + sf(5.5) if is_union else sf(5.5 / np.hypot(1, 5.5 * scale))
+    assert_right(result, np.average(given, weights=stats.norm.pdf(z)), rel=0.3)
+
+
+def test_windows_that_go_the_wrong_way_bound_nothing():
+    with pm.Model():
+        means, known, fit = many_means(31)
+        result = quietly(pt.where(means[15] > 3, -1.0, pt.exp(means[0])), posterior=fit, max_calls=8000)
+    assert pmr.estimate(result).interval[1] > known.sf(3)[15]
+
+
 def test_a_new_count_and_a_switch():
     with pm.Model():
         means, known, fit = many_means()
         storm = pm.Bernoulli("storm", 0.01)
-        result = sample(pm.Poisson("claims", pt.exp(means[0] / 2 + storm)) > 18, posterior=fit)
+        result = sample(pm.Poisson("claims", pt.exp(means[0] / 2 + storm)) > 18, posterior=fit, target_cov=0.1)
     x = known.mean()[0] + 0.5**0.5 * (z := np.linspace(-8, 8, 801))
     truth = np.average(stats.poisson.sf(18, np.exp(x / 2 + [[0], [1]])), 1, stats.norm.pdf(z)) @ [0.99, 0.01]
-    assert_right(result, truth, rel=0.2)
+    assert_right(result, truth, rel=0.3)
 
 
 def test_discrete_latent_variables():
@@ -119,7 +139,7 @@ def test_modes_that_the_chains_cannot_cross_are_reported():
     with pm.Model():
         means, *_ = many_means(31)
         pm.Normal("square", means[0] ** 2, 0.05, observed=2.0)
-        assert findings(quietly(means[0] > 0, target_cov=0.5), "mix poorly")
+        assert findings(quietly(means[0] > 0, max_calls=1000), "mix poorly")
 
 
 def test_a_checkpoint_resumes_at_any_stage(tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from helpers import as_fit, assert_right, quietly, sample, transported
 from scipy import stats
@@ -133,11 +134,12 @@ def test_a_prediction_follows_new_data_and_leaves_the_model_alone(shape):
     assert [rv.name for rv in model.free_RVs] == ["slope"] and len(model["dose"].get_value()) == 12
 
 
-def test_a_prediction_redraws_the_latent_variables_of_new_rows():
+@pytest.mark.parametrize("rows", [1, 3])
+def test_a_prediction_redraws_the_latent_variables_of_new_rows(rows):
     with pm.Model(coords={"row": range(3)}):
         load = pm.Data("load", np.zeros(3), dims="row")
         y = pm.Normal("y", load + pm.Normal("effect", dims="row"), 1, observed=[3.0, 3, 3], dims="row")
-        assert_right(sample(pmr.predictive(y, {"load": [1.0]})[0] > 8), stats.norm.sf(7 / 2**0.5))
+        assert_right(sample(pmr.predictive(y, {"load": np.ones(rows)})[0] > 8), stats.norm.sf(7 / 2**0.5))
 
 
 @pytest.mark.parametrize(
@@ -154,6 +156,8 @@ def test_predictions_of_other_families(observe, truth):
     with pm.Model():
         y = observe(pm.Data("x", np.zeros(2)))
         assert_right(sample(pmr.predictive(y, {"x": [1.0, 0.0]})[0] > 5), truth)
+        pair = transported(pm.Deterministic("pair", pt.stack([pmr.predictive(y)[0], pmr.predictive(y)[0]])))
+    assert abs(np.corrcoef(pair.T)[0, 1]) < 0.06
 
 
 def test_bad_input_to_predictive_names_its_cause():

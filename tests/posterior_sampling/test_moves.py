@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_rare.posterior_sampling.chains import WindowChains
-from pymc_rare.posterior_sampling.directions import MedianScores
+from pymc_rare.posterior_sampling.directions import FirstScore
 from pymc_rare.posterior_sampling.hamiltonian import Hamiltonian, Points
 from pymc_rare.posterior_sampling.mbar import Reweighting
 from pymc_rare.posterior_sampling.metric import Metric
@@ -55,7 +55,7 @@ def test_a_window_has_the_law_of_its_tilt(guided):
         context = context_of(problem_of((x[0] > 4) | (pt.exp(x[1]) > 50)))
     rows = np.arange(4000)
     sample = PosteriorSample(context.rng.normal(0, 0.5**0.5, (4000, 2)), rows % 64, 0 * rows)
-    sample = finished(MedianScores(sample=sample), context).sample
+    sample = finished(FirstScore(sample=sample), context).sample
     tilt = Tilt.of(rows[:1], sample.quantiles([0]), np.array([1.5]), np.ones(1), 2.0)
     sample = finished(WindowChains(sample=sample, window=1, size=12_000, guided=guided, new_tilt=tilt), context).sample
     exact = context.rng.normal(0, 0.5**0.5, (400_000, 2))

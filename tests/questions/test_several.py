@@ -106,6 +106,16 @@ def test_the_return_level_of_a_count_at_each_site():
     np.testing.assert_allclose(found["level"].sel(site=["a", "b"]), stats.poisson.isf(1e-6, [2, 9]))
 
 
+def test_checkpoints_resume_without_a_seed_but_not_for_another_level(tmp_path):
+    options = {"progressbar": False, "max_calls": 3000, "checkpoint": tmp_path / "run.npz"}
+    with pm.Model():
+        new = pm.Normal("new", many_means(2)[0][0])
+        first, again = (pmr.return_level(new, 1e-2, **options) for _ in range(2))
+        assert first["level"] == again["level"]
+        with pytest.raises(ValueError, match="another model or event"):
+            pmr.return_level(new, 3e-2, **options)
+
+
 def test_a_level_that_no_run_reached_is_missing():
     with pm.Model(), pytest.warns(pmr.ReliabilityWarning):
         found = pmr.return_level(pm.Normal("x"), 1e-12, max_calls=100, **QUIET)
