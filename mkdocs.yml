@@ -11,6 +11,7 @@ nav:
   - limit-states.md
   - distributions.md
   - data.md
+  - questions.md
   - methods.md
   - default-method.md
   - diagnostics.md

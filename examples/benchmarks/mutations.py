@@ -37,6 +37,30 @@ def within(file, tests, *rows):
 # fmt: off
 MUTATIONS = [
     *within(
+        "posterior_sampling/mbar.py", "posterior_sampling/test_moves.py",
+        ("MBAR: the error of the windows", "total = direct + self.overlap @", "total = direct + 0 * self.overlap @", "knows"),
+    ),
+    *within(
+        "posterior_sampling/sample.py", "posterior_sampling/test_moves.py",
+        ("sample: roots", "np.bincount(group, influence) ** 2", "influence**2", "knows"),
+        ("sample: slow drift", "(root, root // JOINED_ROOTS)", "(root,)", "drift"),
+    ),
+    *within(
+        "posterior_sampling/estimate.py", "methods/test_over_draws.py",
+        ("over draws: the sample", "max(run.cov2 + cov2, 1e-300)", "max(run.cov2, 1e-300)", "error_bar_holds"),
+        ("over draws: beyond reach", "min(upper + unreached, 1.0)", "min(upper, 1.0)", "beyond_the_sample"),
+        ("over draws: no failure", "max(mass, binomial_interval(", "min(mass, binomial_interval(", "wrong_way"),
+    ),
+    *within(
+        "methods/by_mode.py", "results/test_model_findings.py",
+        ("modes: their masses", "whole.cov2 + error**2", "whole.cov2", "modes_mass"),
+    ),
+    *within(
+        "results/expectation.py", "questions/test_several.py",
+        ("mean: the probability", "error**2 + (mean * cov) ** 2", "error**2", "overall_mean"),
+        ("mean: lineages", 'np.unique(stats["lineage"].values.ravel(), return_inverse=True)[1]', "np.arange(len(x))", "its_errors"),
+    ),
+    *within(
         "estimates/stratification.py", "methods/test_auto_by_state.py",
         ("states: their chances", "replace(run, size=x,", "replace(run, size=1,", "sum_over_states"),
         ("states: the upper side", "probability + above +", "probability + below +", "upper_limit"),
