@@ -96,7 +96,8 @@ def _again(node: Apply, inputs: list[Variable]) -> list[Variable]:
     inputs = [pytensor.shared(np.random.default_rng()) if isinstance(x.type, RandomType) else x for x in inputs]
     copy = node.clone_with_new_inputs(inputs, strict=False)
     for out in copy.outputs:
-        out.name, out.tag = None, type(out.tag)()
+        out.name = None
+        vars(out.tag).pop("observations", None)
     outputs, op = list(copy.outputs), node.op
     if isinstance(op, RandomVariable | SymbolicRandomVariable) and op.ndims_params is not None:
         draw, size = copy.default_output(), op.size_param(copy)

@@ -26,7 +26,7 @@ CHAINS = 2 * GROUPS * GROUP_SIZE
 #: The share of a group's effective size that a rise of the power keeps, and the longest trajectory after one.
 KEPT_SIZE, TEMPERING_STEPS = 0.4, 6
 #: The moves between two fits of the metric, and the most such rounds from the prior and from the user's draws.
-MOVES, MOST_ROUNDS, MOST_ROUNDS_FROM_DRAWS = 3, 40, 4
+MOVES, MOST_ROUNDS, MOST_ROUNDS_FROM_DRAWS = 3, 40, 10
 
 
 @saved("warm_up")

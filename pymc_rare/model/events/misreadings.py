@@ -27,7 +27,8 @@ def _recorded_values(model: pm.Model, event: Variable) -> list[str]:
         f"'{rv.name}' is observed, so in the event it stands for its recorded values. For a new observation, use "
         f"pmr.predictive({rv.name}). If you do mean the records, write the data in its place."
         for rv in model.observed_RVs
-        if rv in read
+        # A variable with missing values holds its observed part beside the imputed one, which may be what is meant.
+        if rv in read and f"{rv.name.removesuffix('observed')}unobserved" not in model.named_vars
     ]
 
 
