@@ -7,7 +7,7 @@ method then sees a model without data (``problem/over_draws.py``). The steps are
 2. "trial", "failure scores": a short run of the default method shows at which draws failures are.
 3. "tilt": if they are in a tail of the posterior, add windows that go there, and return to 2.
 4. "grow": add draws to the windows that cause most of the sample's error, until that is small enough.
-5. "final": run the user's method. If its failures show more error than was planned, return to 2.
+5. "final": run the user's method. If its failures show more error than was planned ("review"), return to 2.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,7 @@ from pymc_rare.estimates.run import NO_ESTIMATE, Run
 from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.methods.auto.pilot import planned_calls
 from pymc_rare.methods.auto.study import DEFAULT_COV, AutoStudy
+from pymc_rare.posterior_sampling.allocation import FEWEST_DRAWS, WINDOW_DRAWS, planned_sizes
 from pymc_rare.posterior_sampling.chains import CHAINS, WindowChains
 from pymc_rare.posterior_sampling.directions import (
     CANDIDATES,
@@ -41,8 +42,8 @@ from pymc_rare.problem.base import Problem
 from pymc_rare.problem.over_draws import OverDraws
 from pymc_rare.tags import saved
 
-#: The fewest draws that chains make of the posterior itself, and of a new window.
-FIRST_DRAWS, WINDOW_DRAWS = 2000, 1024
+#: The fewest draws that chains make of the posterior itself.
+FIRST_DRAWS = 2000
 #: A sample of this many draws, as several events share, seldom needs a window.
 LARGE_SAMPLE = 10_000
 #: The sample's error is read from a run's failures, so each chain keeps this many, however few the user wants.
@@ -334,7 +335,7 @@ class StudyOverDraws(Study):
             short.any() and self._predicted_cov2().sum() > self._allowed_cov(problem) ** 2
         )
         size = min(WINDOW_DRAWS, self._affordable(problem) // 3)
-        if not wanted or windows >= MOST_WINDOWS or size < WINDOW_DRAWS // 16:
+        if not wanted or windows >= MOST_WINDOWS or size < FEWEST_DRAWS:
             self.step = "grow" if self.is_current else "trial"
             return None
         self.is_current, self.last_gain = False, (0, np.inf)
@@ -352,29 +353,25 @@ class StudyOverDraws(Study):
         return self._chains(problem, int(lacking[0]), int((self.sizes - sizes)[lacking[0]]))
 
     def _planned_sizes(self, problem: Problem, sizes: Array) -> Array:
-        """The best sizes go as √(a window's cov² × its size) (Neyman, 1934).
-
-        An error that a window inherits is put down to it, so no tilted one may get far more than another.
-        """
+        """Return the sizes to grow to, which are the present ones if that is not needed or not possible."""
         assert self.sample is not None
         cov2, allowed = self._predicted_cov2(), self._allowed_cov(problem)
         cov2[0] += self.unexplained / sizes[0]
-        best = np.sqrt(cov2 * sizes)
-        used = np.arange(len(best)) <= np.flatnonzero(best >= best.max() / 6)[-1]  # Further ones go beyond failure.
-        best = np.maximum(best, used * best[1:].max(initial=0) / 3) + 1e-300
         most = min(2 * len(self.sample), self._affordable(problem), self._work_left(problem, cov2.sum()))
         if cov2.sum() < self.last_gain[1] / 2:
             self.last_gain = len(self.sample), float(cov2.sum())
         is_stuck = len(self.sample) > STUCK_GROWTH * self.last_gain[0]  # As with chains that stay in their modes.
         if cov2.sum() <= allowed**2 or is_stuck or most < WINDOW_DRAWS // 4:
             return sizes
-        more = np.maximum(best * (cov2 * sizes / best).sum() / (0.9 * allowed**2) - sizes, 0)
-        more *= np.clip(more.sum(), min(sizes[1:].sum() / 4 + WINDOW_DRAWS / 2, most), most) / max(more.sum(), 1e-9)
-        return sizes + np.where(more >= WINDOW_DRAWS // 16, more, 0).astype(int)
+        return planned_sizes(sizes, cov2, allowed, most)
 
     def _start_review(self, problem: Problem) -> Task | None:
         assert self.sample is not None and self.found is not None
-        self.step, runs = "", self._completed()
+        self.step, runs, tilted = "", self._completed(), int((self.sample.window > 0).sum())
+        method = self.reason if len(problem.noise) else "The event has no noise, so each draw was evaluated once."
+        self.reason = (
+            f"{method} The posterior's sample had {len(self.sample):,} draws, {tilted:,} of them tilted.".strip()
+        )
         if not self.result or _is_better(runs[0], self.result[0]):
             self.result = runs
         found, places = self.found, self.places
