@@ -38,7 +38,7 @@ def within(file, tests, *rows):
 MUTATIONS = [
     *within(
         "posterior_sampling/mbar.py", "posterior_sampling/test_moves.py",
-        ("MBAR: the error of the windows", "total = direct + self.overlap @", "total = direct + 0 * self.overlap @", "knows"),
+        ("MBAR: the windows", "direct + self.overlap @", "direct + 0 * self.overlap @", "knows"),
     ),
     *within(
         "posterior_sampling/sample.py", "posterior_sampling/test_moves.py",
@@ -58,7 +58,7 @@ MUTATIONS = [
     *within(
         "results/expectation.py", "questions/test_several.py",
         ("mean: the probability", "error**2 + (mean * cov) ** 2", "error**2", "overall_mean"),
-        ("mean: lineages", 'np.unique(stats["lineage"].values.ravel(), return_inverse=True)[1]', "np.arange(len(x))", "its_errors"),
+        ("mean: lineages", 'stats["lineage"].values.ravel()', "np.arange(len(x))", "its_errors"),
     ),
     *within(
         "estimates/stratification.py", "methods/test_auto_by_state.py",

@@ -54,7 +54,7 @@ class WindowChains(Task):
     ends: Array | None = None  #: The rows of the sample at which the chains stand.
 
     def status(self) -> tuple[str, float]:
-        return f"posterior, window {self.window}" if self.window else "posterior", np.nan
+        return f"window {self.window}" if self.window else "posterior", np.nan
 
     @property
     def tilt(self) -> Tilt | None:

@@ -137,8 +137,8 @@ class Depths:
         for k in np.unique(places.served_by[places.served_by >= 0]) if found else ():
             r = quantiles[k].normal_score(sample.scores[places.rows[places.served_by == k], k])
             # Where few failures show a score, their mean is taken at its lower side.
-            depth[k] = np.clip(r.mean() - 1 / np.sqrt(len(r)) + 0.2, max(depth[k], 0.1), FARTHEST)
-            share[k] = max(share[k], len(r) / len(places.rows))
+            depth[k] = np.clip(r.mean() - 1 / np.sqrt(len(r)) + 0.2, max(float(depth[k]), 0.1), FARTHEST)
+            share[k] = max(float(share[k]), len(r) / len(places.rows))
         self.scores = np.flatnonzero(share)
         self.depth, self.share, self.quantiles = (
             depth[self.scores],

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from types import TracebackType
 from typing import Self, TypeVar
 
@@ -60,7 +61,7 @@ class ProgressBar:
             return
         self._last = time.monotonic()
         budget, part = study.request.max_calls, study.at_work
-        for row, chain in zip(self._rows, part.chains, strict=True):
+        for row, chain in zip(self._rows, cycle(part.chains)):  # A trial run may have fewer chains.
             task = part.pilot.task or chain.task
             stage, probability = task.status() if task else ("stopped" if study.interrupted else "done", np.nan)
             if np.isnan(probability) and chain.run is not None:
@@ -70,8 +71,8 @@ class ProgressBar:
                 total=1 if finished else budget,
                 completed=1 if finished else study.calls,
                 stage=f"pilot: {stage}" if part.pilot.task else stage,
-                probability=f"{probability:.2e}",
-                calls=chain.ledger.calls + (study.calls - sum(x.ledger.calls for x in part.chains)) // len(part.chains),
+                probability="" if np.isnan(probability) else f"{probability:.2e}",
+                calls=chain.ledger.calls + (study.calls - sum(x.ledger.calls for x in part.chains)) // len(self._rows),
             )
 
 

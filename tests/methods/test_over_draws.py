@@ -1,5 +1,7 @@
 """Posteriors with many informed variables, which are sampled apart from the noise."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,6 +12,7 @@ from scipy import stats
 import pymc_rare as pmr
 from pymc_rare.methods.over_draws import StudyOverDraws
 from pymc_rare.model.likelihood import Likelihood
+from pymc_rare.runtime import progress
 
 sf = stats.norm.sf
 
@@ -126,6 +129,14 @@ def test_a_tail_beyond_the_sample_is_reported_and_bounded():
         result = quietly(pm.Normal("new", means[0], 0.4) > 5, posterior=fit, max_calls=1900)
     assert findings(result, "further out in the posterior's tail") and findings(result, "which draws")
     assert pmr.estimate(result).interval[1] > sf(5, known.mean()[0], 0.66**0.5) > 100 * pmr.estimate(result).probability
+
+
+def test_the_progress_bar_follows_every_stage(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter(range(1, 10**6)).__next__))
+    with pm.Model():
+        means, _, fit = many_means(31)
+        result = sample(pm.Normal("new", means[0]) > 5, posterior=fit, max_calls=6000, chains=3, progressbar=True)
+    assert "done" in capsys.readouterr().out and "tilted" in result["reliability"].attrs["reason"]
 
 
 def test_draws_of_another_posterior_are_refused():
