@@ -24,8 +24,9 @@ from pymc_rare.results.estimate import estimate, exceedance
 
 COLUMNS = ("level", "lower", "upper", "calls", "findings")
 #: A run aims at this many times the wanted probability, since its curve is most exact just within its failures. It is
-#: near enough if its band at the wanted one is at most WIDER times as wide as at its own level.
-AIM, WIDER = 1.4, 2.0
+#: near enough if its band at the wanted one is at most WIDER times as wide as at its own level, and if its own
+#: probability is within the factor NEAR, beyond which a posterior's sample may not reach.
+AIM, WIDER, NEAR = 1.4, 2.0, 6.0
 #: The cov of a short run, its share of ``max_calls``, and its calls without that.
 ROUGH_COV, ROUGH_SHARE, ROUGH_CALLS = 0.2, 0.12, 10_000
 #: The most short runs and full ones for one level.
@@ -120,9 +121,10 @@ class _Curve:
 
     def is_near(self, probability: float) -> bool:
         """Tell whether the run shows the level of this probability about as well as one made for it would."""
-        return bool(self.found.probability and len(self.level)) and self.doubt(probability) <= WIDER * self._width(
-            self.at
-        )
+        if not (self.found.probability and len(self.level)):
+            return False
+        doubt, is_close = self.doubt(probability), 1 / NEAR < self.found.probability / probability < NEAR
+        return doubt == 0 or is_close and doubt <= WIDER * self._width(self.at)
 
     def continued(self, probability: float) -> float:
         """Return a level for a probability that lies beyond an end of the curve."""
