@@ -42,13 +42,13 @@ MUTATIONS = [
     ),
     *within(
         "posterior_sampling/sample.py", "posterior_sampling/test_moves.py",
-        ("sample: roots", "np.bincount(group, influence) ** 2", "influence**2", "knows"),
+        ("posterior sample: roots", "np.bincount(group, influence) ** 2", "influence**2", "knows"),
         ("sample: slow drift", "(root, root // JOINED_ROOTS)", "(root,)", "drift"),
     ),
     *within(
         "posterior_sampling/estimate.py", "methods/test_over_draws.py",
         ("over draws: the sample", "max(run.cov2 + cov2, 1e-300)", "max(run.cov2, 1e-300)", "error_bar_holds"),
-        ("over draws: beyond reach", "min(upper + unreached, 1.0)", "min(upper, 1.0)", "beyond_the_sample"),
+        ("over draws: beyond reach", "min(upper + unreached, 1.0)", "min(upper, 1.0)", "all_the_mass"),
         ("over draws: no failure", "max(mass, binomial_interval(", "min(mass, binomial_interval(", "wrong_way"),
     ),
     *within(
@@ -57,8 +57,8 @@ MUTATIONS = [
     ),
     *within(
         "results/expectation.py", "questions/test_several.py",
-        ("mean: the probability", "error**2 + (mean * cov) ** 2", "error**2", "overall_mean"),
-        ("mean: lineages", 'stats["lineage"].values.ravel()', "np.arange(len(x))", "its_errors"),
+        ("expectation: the probability", "error**2 + (mean * cov) ** 2", "error**2", "overall_mean"),
+        ("expectation: lineages", 'stats["lineage"].values.ravel()', "np.arange(len(x))", "count_together"),
     ),
     *within(
         "estimates/stratification.py", "methods/test_auto_by_state.py",

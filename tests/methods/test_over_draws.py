@@ -131,6 +131,13 @@ def test_a_tail_beyond_the_sample_is_reported_and_bounded():
     assert pmr.estimate(result).interval[1] > sf(5, known.mean()[0], 0.66**0.5) > 100 * pmr.estimate(result).probability
 
 
+def test_the_interval_holds_all_the_mass_beyond_the_sample():
+    with pm.Model():
+        means, _, fit = many_means()
+        result = quietly(pm.Normal("new", means[0], 0.4) > 5, posterior=fit, max_calls=1900)
+    assert pmr.estimate(result).interval[1] > 10 / 2000
+
+
 def test_the_progress_bar_follows_every_stage(monkeypatch, capsys):
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter(range(1, 10**6)).__next__))
     with pm.Model():

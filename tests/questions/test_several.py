@@ -152,6 +152,16 @@ def test_an_expectation_and_its_errors(method):
     np.testing.assert_allclose(pmr.expectation(results[0], "x")["given_failure"], [2.82, 0], atol=0.3)
 
 
+def test_the_draws_of_a_lineage_count_together():
+    with pm.Model():
+        result = sample(pm.Normal("x") > 3, chains=1, draws=1000)
+    means = np.linspace(3, 4, 50)
+    result["posterior"]["x"].values[:] = np.repeat(means, 20)
+    result["sample_stats"]["lineage"].values[:] = np.repeat(np.arange(50), 20)
+    wanted = stats.sem(means) * stats.t.ppf(0.975, 49) / N.ppf(0.975)
+    assert float(pmr.expectation(result, "x")["given_failure_se"]) == pytest.approx(wanted)
+
+
 def test_the_error_of_an_overall_mean_holds_that_of_the_probability():
     with pm.Model():
         x = pm.Normal("x")
