@@ -35,7 +35,7 @@ MOST_MOVES = 16
 #: A metric is fitted to three draws a column, but to no more draws than these, by whether they can span all columns.
 METRIC_DRAWS, FEW_METRIC_DRAWS = 1000, 256
 #: The most draws to which a tilt is fitted linearly, and the error of that fit beyond which the gradient is better.
-FITTED_DRAWS, MOST_MISFIT = 2000, 0.3
+FITTED_DRAWS, MOST_MISFIT, FOLDS = 2000, 0.3, 5
 
 
 @saved("window_chains")
@@ -120,23 +120,23 @@ class WindowChains(Task):
 def _linear_fit(
     sample: PosteriorSample, tilt: Tilt, kernel: Hamiltonian, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """Return a slope for each part of a tilt, by ridge regression on draws in and around its window.
+    """Return, for each fold of the roots, a slope for each part of a tilt, and the largest error that those leave.
 
-    A slope is shrunk by how well it predicts draws that were held out, so with too few draws it is none. The
-    largest standard deviation that is left there is returned too.
+    They are fitted by ridge regression to the other folds' draws in and around the window, since a chain that felt a
+    fit to its own start would not keep its law. A slope is shrunk by how well it predicts.
     """
     assert sample.scores is not None
-    parts, metric = tilt.parts(sample.scores), kernel.metric
+    parts, metric, dim = tilt.parts(sample.scores), kernel.metric, sample.x.shape[1]
     rows = np.unique(resample(normalised((np.log(sample.weight + 1e-300) + log_sum(parts)) / 2), FITTED_DRAWS, rng))
-    if 2 * sample.x.shape[1] > len(rows):
-        return np.zeros((parts.shape[1], sample.x.shape[1])), np.inf
-    v, heights = metric.whiten(sample.x[rows]), parts[rows] - parts[rows].mean(axis=0)
+    if 2 * dim > len(rows):
+        return np.zeros((FOLDS, parts.shape[1], dim)), np.inf
+    v, heights, fold = metric.whiten(sample.x[rows]), parts[rows] - parts[rows].mean(axis=0), sample.root[rows] % FOLDS
     v -= v.mean(axis=0)
-    held = sample.root[rows] % 5 == sample.root[rows[0]] % 5  # By root, since a chain repeats its states.
-    slopes = np.linalg.solve(v[~held].T @ v[~held] + 0.1 * v.shape[1] * np.eye(v.shape[1]), v[~held].T @ heights[~held])
-    predicted = v[held] @ slopes
-    factor = np.clip((predicted * heights[held]).sum(axis=0) / np.maximum((predicted**2).sum(axis=0), 1e-300), 0, 1.5)
-    return metric.push((slopes * factor).T), float((heights[held] - factor * predicted).std(axis=0).max())
+    ridge, others = 0.1 * dim * np.eye(dim), [fold != own for own in range(FOLDS)]
+    slopes = np.array([np.linalg.solve(v[x].T @ v[x] + ridge, v[x].T @ heights[x]).T for x in others])
+    predicted = np.einsum("ij,ikj->ik", v, slopes[fold])
+    factor = np.clip((predicted * heights).sum(axis=0) / np.maximum((predicted**2).sum(axis=0), 1e-300), 0, 1.5)
+    return metric.push(slopes * factor[:, None]), float((heights - factor * predicted).std(axis=0).max())
 
 
 class _Walk:
@@ -153,7 +153,7 @@ class _Walk:
     ) -> None:
         self.context, self.conditional, self.tilt = context, sample.conditional, tilt
         self.posterior, self.evaluations = posterior_density(context), len(rows)
-        self._origin = sample.x[rows].mean(axis=0)
+        self._origin, self._fold = sample.x[rows].mean(axis=0), sample.root[rows] % FOLDS
         self.points = self.posterior(sample.x[rows])  #: Without the tilt.
         self.scores = None if sample.scores is None else sample.scores[rows]
         self.kernel, self._is_centred, self.guided, self.slopes = kernel, False, False, None
@@ -189,8 +189,8 @@ class _Walk:
         if points.gradient is None:
             return points
         if self.slopes is not None:
-            height = np.einsum("ij,ij->i", points.x - self._origin, self.slopes[part])
-            return Points(points.x, points.log_density + height, points.gradient + self.slopes[part])
+            height = np.einsum("ij,ij->i", points.x - self._origin, self.slopes[self._fold, part])
+            return Points(points.x, points.log_density + height, points.gradient + self.slopes[self._fold, part])
         score, gradient = self.conditional.gradient(self.context, points.x, self.tilt.scores[part])
         height, slope = self.tilt.with_slope(score, part)
         return Points(points.x, points.log_density + height, points.gradient + slope[:, None] * gradient)
@@ -215,7 +215,11 @@ class _Walk:
         change = np.zeros(len(rows))
         if not self.guided:  # What the tilt did change by, beyond what the trajectory felt.
             change += (self.tilt.parts(scores) - self.tilt.parts(self.scores))[rows, part]
-            change -= 0 if self.slopes is None else np.einsum("ij,ij->i", end.x - start.x, self.slopes[part]) * hopeful
+            change -= (
+                0
+                if self.slopes is None
+                else np.einsum("ij,ij->i", end.x - start.x, self.slopes[self._fold, part]) * hopeful
+            )
         self.kernel = self.kernel.tuned(start, log_ratio, float(chance(change).mean()))
         accepted = hopeful & (rng.random(len(rows)) < chance(log_ratio + change))
         self.points, self.scores = (
