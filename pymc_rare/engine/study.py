@@ -8,7 +8,6 @@ A study's ``phase`` runs through "start", "pilot", "main" (the chains' rounds), 
 make up the number of draws given failure).
 """
 
-from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -205,12 +204,6 @@ class Study:
         seeds = rng.integers(2**63, size=(request.chains + 1, 2))
         pilot, *chains = (Chain(np.random.Generator(np.random.SFC64(seed))) for seed in seeds)
         return replace(deepcopy(self), request=request, pilot=pilot, chains=chains)
-
-    def sum_accounts(self, parts: Sequence["Study"]) -> None:
-        """Make the calls of the pilot and of each chain those of some studies that did the work for it."""
-        for own, *theirs in zip(*((x.pilot, *x.chains) for x in (self, *parts)), strict=True):
-            own.ledger.calls = sum(x.ledger.calls for x in theirs)
-            own.ledger.visits = sum(x.ledger.visits for x in theirs)
 
     def chain_runs(self) -> list[Run | None]:
         """Return each chain's estimate, as the result shows it."""

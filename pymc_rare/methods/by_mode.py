@@ -5,16 +5,16 @@ So each region gets a whole study, on the model confined to it, and the estimate
 probabilities.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_rare.arrays import Array
+from pymc_rare.engine.parts import StudyInParts
 from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import NO_ESTIMATE, Run
 from pymc_rare.estimates.stratification import total
 from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
-from pymc_rare.methods.auto.by_state import NOTABLE
 from pymc_rare.problem.base import Problem
 from pymc_rare.problem.modes import Regions
 from pymc_rare.tags import saved
@@ -30,29 +30,16 @@ FEW_LINEAGES = (
 
 @saved("study_by_mode")
 @dataclass(kw_only=True)
-class StudyByMode(Study):
+class StudyByMode(StudyInParts):
     """Its parts are copies of ``template``, the main region's first and then the minor modes' by their mass."""
 
     template: Study
     regions: Regions
-    parts: list[Study] = field(default_factory=list)
 
-    moves_particles = carries_modes = True
-
-    @property
-    def at_work(self) -> Study:
-        return self.parts[-1].at_work if self.parts else self
+    carries_modes = True
 
     def view(self, problem: Problem) -> Problem:
         return problem.within(self.regions, len(self.parts) - 1) if self.parts else problem
-
-    @property
-    def calls(self) -> int:
-        return sum(part.calls for part in self.parts)
-
-    @property
-    def is_splitting(self) -> bool:
-        return any(part.is_splitting for part in self.parts)
 
     @property
     def enumerated(self) -> Array:
@@ -64,7 +51,7 @@ class StudyByMode(Study):
 
     def plan(self, problem: Problem) -> bool:
         while not (self.parts and self.parts[-1].plan(self.view(problem))):
-            self.sum_accounts(self.parts)
+            self.sum_accounts()
             chances, so_far = self.regions.chances[len(self.parts) :], self.estimate() or NO_ESTIMATE
             if not (left := int((chances > NEGLIGIBLE * so_far.probability).sum())):
                 shares = self._shares()
@@ -75,37 +62,22 @@ class StudyByMode(Study):
             self.parts.append(self.template.afresh(replace(self.request, max_calls=calls), self.pilot.rng))
         return True
 
-    def interrupt(self) -> None:
-        self.interrupted = True
-        if self.parts:
-            self.parts[-1].interrupt()
-        self.sum_accounts(self.parts)
-
     def _shares(self) -> Array:
         """Return the share of the estimate that each part holds."""
         own = self.regions.chances[: len(self.parts)] * [(x.estimate() or NO_ESTIMATE).probability for x in self.parts]
         return own / (own.sum() or 1.0)
 
-    def _total(self, found: list[Run | None]) -> Run:
+    def total(self, found: list[Run | None]) -> Run:
         """Add up a run of each part, with the findings of those that could matter and the error of their weights."""
         runs, chances = [run or NO_ESTIMATE for run in found], self.regions.chances[: len(found)]
         whole = total(runs, chances.tolist())
-        notable = [i for i, run in enumerate(runs) if chances[i] * run.interval[1] > NOTABLE * whole.probability]
-        notes = tuple(note for i in notable for note in (*self.parts[i].notes, *runs[i].notes))
-        is_thin = any(not runs[i].probability or runs[i].inverse_ess * FEWEST_LINEAGES > 1 for i in notable)
+        notable, notes = self.notable(runs, chances.tolist(), whole)
+        is_thin = any(not run.probability or run.inverse_ess * FEWEST_LINEAGES > 1 for run in notable)
         # The masses share the main region's error, so their errors are taken to add.
         error = float(self._shares()[1:] @ np.sqrt([mode.cov2 for mode in self.regions.minor[: len(runs) - 1]]))
         if whole.probability:
             sides = np.hypot(np.log(np.maximum(whole.interval, 1e-300) / whole.probability), 2 * error)
             lower, upper = whole.probability * np.exp(sides * [-1, 1])
             whole = replace(whole, cov2=whole.cov2 + error**2, exact_interval=(float(lower), min(float(upper), 1.0)))
-        stop = next((runs[i].stop for i in notable if runs[i].stop), "")
+        stop = next((run.stop for run in notable if run.stop), "")
         return replace(whole, notes=notes + (FEW_LINEAGES,) * (is_thin and whole.probability > 0), stop=stop)
-
-    def estimate(self) -> Run | None:
-        return self._total([part.estimate() for part in self.parts]) if self.parts else None
-
-    def chain_runs(self) -> list[Run | None]:
-        # Where only the pilot ran, its estimate is with the first chain, and stands for all.
-        tables = [[run or runs[0] for run in runs] for runs in (part.chain_runs() for part in self.parts)]
-        return [self._total(list(runs)) for runs in zip(*tables, strict=True)] or super().chain_runs()

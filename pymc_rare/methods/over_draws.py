@@ -26,7 +26,8 @@ from pymc_rare.importance_sampling.mixture import Mixture
 from pymc_rare.methods.auto.pilot import planned_calls
 from pymc_rare.methods.auto.study import DEFAULT_COV, AutoStudy
 from pymc_rare.posterior_sampling.allocation import FEWEST_DRAWS, WINDOW_DRAWS, planned_sizes
-from pymc_rare.posterior_sampling.chains import CHAINS, WindowChains
+from pymc_rare.posterior_sampling.allowance import MOST_NUMBERS, Allowance, default_work_left
+from pymc_rare.posterior_sampling.chains import WindowChains
 from pymc_rare.posterior_sampling.directions import (
     CANDIDATES,
     COMPARED,
@@ -58,11 +59,8 @@ TRIAL_CALLS, TRIAL_SHARE = 4000, 0.1
 #: No trial has fewer calls than the first, and no smaller budget is spent on ordering draws. With less than the second,
 #: moves never take the limit state's gradient.
 FEWEST_CALLS, GUIDED_CALLS = 200, 400_000
-#: The most numbers and draws in a sample. Without ``target_cov``, it stops growing once the likelihood has computed
-#: DEFAULT_WORK numbers, or five times that if the cov is still twice the default. Each evaluation has an overhead.
-MOST_NUMBERS, MOST_DRAWS, DEFAULT_WORK = 50_000_000, 1_000_000, 6e9
-OVERHEAD, MOST_FINAL_RUNS = 5000, 3
-#: Nor does a sample grow by more than this factor without halving its cov².
+MOST_FINAL_RUNS = 3
+#: A sample does not grow by more than this factor without halving its cov².
 STUCK_GROWTH = 12
 #: The rank correlation with the best order of the draws at which another is good enough.
 ROUGHLY = 0.65
@@ -147,10 +145,8 @@ class StudyOverDraws(Study):
         while self.inner or self.step:
             if self.inner is None:
                 if (task := getattr(self, f"_start_{self.step.replace(' ', '_')}")(problem)) is not None:
-                    self.pilot.task, self.pilot.ledger.limit = (
-                        task,
-                        self.pilot.ledger.spent + self._task_room(problem, task),
-                    )
+                    self.pilot.task = task
+                    self.pilot.ledger.limit = self.pilot.ledger.spent + self._allowance(problem).for_task(task)
                     return True
             elif self.inner.plan(self.view(problem)):
                 return True
@@ -172,25 +168,10 @@ class StudyOverDraws(Study):
         if isinstance(task, FailureScores) and self.found is not None and task.served_by is not None:
             self.places = FailurePlaces(self.found.run.probability, task.rows, task.served_by)
 
-    def _budget(self, problem: Problem) -> int | None:
-        """Return the calls for the whole study, unless only its target bounds them."""
+    def _allowance(self, problem: Problem) -> Allowance:
         is_planned = problem.costly and not self.request.target_cov
-        return self.request.max_calls or (planned_calls(self.request) if is_planned else None)
-
-    def _room(self, problem: Problem) -> int:
-        """Return the calls that are left for the sample and for trials. Without noise, a final run needs none."""
-        budget = self._budget(problem)
-        if budget is None:
-            return self.left
-        return max(0, (budget // 2 if len(problem.noise) else budget) - self.calls)
-
-    def _task_room(self, problem: Problem, task: Task) -> int:
-        """Return the calls of a task. Chains leave enough to evaluate all draws, if the estimate is to do that."""
-        room = self._room(problem)
-        if len(problem.noise) or not isinstance(task, WindowChains) or task.sample.scores is None:
-            return room
-        unevaluated = len(task.sample) - (len(self.found.draw_weight) if self.found else 0)
-        return max(0, (room - unevaluated * problem.most_calls) // 2)
+        budget = self.request.max_calls or (planned_calls(self.request) if is_planned else None)
+        return Allowance(problem, budget, self.calls, self.left, len(self.found.draw_weight) if self.found else 0)
 
     def _allowed_cov(self, problem: Problem) -> float:
         """Return the cov that the sample is planned to cause."""
@@ -209,28 +190,28 @@ class StudyOverDraws(Study):
     def _start_first_score(self, problem: Problem) -> Task | None:
         assert self.sample is not None
         self.shared, self.step = self.sample, "trial"
-        if (self._budget(problem) or np.inf) < FEWEST_CALLS * problem.most_calls:
+        if (self._allowance(problem).budget or np.inf) < FEWEST_CALLS * problem.most_calls:
             self.step = "final"
             return None
-        self.sample = self.sample.thinned(self._room(problem) // 5 // problem.most_calls)
+        self.sample = self.sample.thinned(self._allowance(problem).evaluations // 5)
         return FirstScore(sample=self.sample)
 
     def _is_probably_enough(self, problem: Problem) -> bool:
         """Tell whether to skip the first trial: the sample is large and in order, and a final run can be repeated."""
         assert self.sample is not None and self.sample.scores is not None
         is_large = len(self.sample) >= LARGE_SAMPLE and np.ptp(self.sample.scores) > 0
-        return bool(is_large and len(problem.noise) and self._budget(problem) is None)
+        return bool(is_large and len(problem.noise) and self._allowance(problem).budget is None)
 
     def _start_trial(self, problem: Problem) -> Task | None:
         assert self.sample is not None
-        self.step, budget = "failure scores", self._budget(problem)
+        self.step, budget = "failure scores", self._allowance(problem).budget
         calls = int(min(TRIAL_CALLS * problem.most_calls, TRIAL_SHARE * (budget or np.inf)))
         if self.places is None and self._is_probably_enough(problem):
             self.step, self.places = "final", FailurePlaces(1.0, np.zeros(0, int), np.zeros(0, int))
             return None
         if (
             len(problem.noise)
-            and not FEWEST_CALLS <= calls // problem.most_calls <= self._room(problem) // problem.most_calls
+            and not FEWEST_CALLS <= calls // problem.most_calls <= self._allowance(problem).evaluations
         ):
             self.step = "final"
             return None
@@ -238,7 +219,7 @@ class StudyOverDraws(Study):
 
     def _start_final(self, problem: Problem) -> Task | None:
         self.step, self.final_runs, target = "review", self.final_runs + 1, self.request.target_cov
-        budget = self._budget(problem)
+        budget = self._allowance(problem).budget
         calls = self.left if self.request.max_calls or budget is None else max(budget - self.calls, budget // 2)
         if not len(problem.noise) and self.sample is not None and self.sample.scores is None:
             self.sample = self.sample.thinned(calls // problem.most_calls)
@@ -289,7 +270,7 @@ class StudyOverDraws(Study):
         assert self.sample is not None and self.found is not None
         self.step, found, none = "tilt", self.found, np.zeros(0, int)
         self.places = replace(self.places or FailurePlaces(0.0, none, none), probability=found.run.probability)
-        count = min(CANDIDATES, self._room(problem) // problem.most_calls // (6 * COMPARED))
+        count = min(CANDIDATES, self._allowance(problem).evaluations // (6 * COMPARED))
         if not len(problem.noise) or not count or not len(found.rows):
             return None
         chosen = resample(found.weight, count, self.pilot.rng) if found.run.probability else np.zeros(1, int)
@@ -303,27 +284,21 @@ class StudyOverDraws(Study):
         return self.sample.cov2_by_window(self.found.smoothed_shares(self.sample, self._severity()))
 
     def _affordable(self, problem: Problem) -> int:
-        """Return about how many more draws memory, work and calls allow."""
-        assert self.sample is not None and self.sample.conditional is not None
-        sample, most = self.sample, min(MOST_DRAWS, MOST_NUMBERS // len(problem.informed))
-        calls, room = len(self.sample.conditional), self._room(problem) // problem.most_calls
-        if not len(problem.noise):  # Each draw is also evaluated once for the estimate.
-            calls, room = calls + 1, room - len(sample) + (len(self.found.draw_weight) if self.found else 0)
-        # Chains move in whole sweeps, and may pass their size by one.
-        return min(
-            max(most, 4 * WINDOW_DRAWS + len(self.shared or ())) - len(sample), int(0.9 * room) // calls - CHAINS
-        )
+        assert self.sample is not None
+        return self._allowance(problem).more_draws(self.sample, len(self.shared or ()))
 
     def _work_left(self, problem: Problem, cov2: float) -> float:
-        """Return about how many more draws the default limit on work allows."""
         assert self.sample is not None
-        most = DEFAULT_WORK * (5 if cov2 > (2 * DEFAULT_COV) ** 2 else 1) / (problem.weight_work + OVERHEAD)
-        spent = max(self.sample.evaluations, len(self.sample))
-        return np.inf if self.request.target_cov else (most - self.sample.evaluations) * len(self.sample) / spent
+        is_rough = cov2 > (2 * DEFAULT_COV) ** 2
+        return np.inf if self.request.target_cov else default_work_left(problem, self.sample, is_rough)
 
     def _chains(self, problem: Problem, window: int, size: int) -> WindowChains:
         assert self.sample is not None
-        is_guided = window > 0 and (self._budget(problem) or GUIDED_CALLS) >= GUIDED_CALLS and problem.has_smooth_scores
+        is_guided = (
+            window > 0
+            and (self._allowance(problem).budget or GUIDED_CALLS) >= GUIDED_CALLS
+            and problem.has_smooth_scores
+        )
         return WindowChains(sample=self.sample, window=window, size=size, guided=is_guided)
 
     def _start_tilt(self, problem: Problem) -> Task | None:

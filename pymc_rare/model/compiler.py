@@ -24,7 +24,7 @@ from pymc_rare.model.graphs import Graphs, add_score, costly_values
 from pymc_rare.model.likelihood import Likelihood
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.noise import Block
-from pymc_rare.model.lowering.variables import ModelLowering, changes_law, free_ancestors
+from pymc_rare.model.lowering.variables import ModelLowering, evidence_of, free_ancestors
 from pymc_rare.model.numeric.library import op_name
 from pymc_rare.model.numeric.program import DISTRUSTED
 from pymc_rare.model.numeric.rows import without_compiler
@@ -91,15 +91,14 @@ class CompiledModel:
         with without_compiler():
             self._start = start = None if question.posterior is None else Posterior(model, question.posterior)
             self._lowering = lowering = ModelLowering(
-                model, start.scales() if start else None, given, question.inverts, start.fitted if start else None
+                model, start.scales if start else None, given, question.inverts, start.fitted if start else None
             )
-            confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
-            evidence = [*confined, *model.observed_RVs, *model.potentials]
-            is_outdated = start is not None and (start.fitted or len(start.kept()) < len(start.informed))
+            evidence = evidence_of(model)
+            is_outdated = start is not None and (start.fitted or len(start.kept) < len(start.informed))
             lowering.declare(evidence if is_outdated else [*events, *reported, *evidence])
             self._informed = {rv: lowering(rv) for rv in (start.informed if start else ())}
             if start is not None and is_outdated:
-                lowering.use_present_data(start.kept())
+                lowering.use_present_data(start.kept)
                 lowering.declare([*events, *reported])
             self._free = free_ancestors(model, events, given)
             self._lowered = _stabilised([lowering(x) for x in (*events, *reported, *self._free)])
@@ -152,9 +151,7 @@ class CompiledModel:
             graphs.kept = costly_values(graphs.margin)
             unsmoothed = add_score(graphs, notes) if self.smooth else [graphs.margin]
         if not Columns(blocks, [failure]).dim:
-            raise NotRandom(
-                float(typical(failure)),
-            )
+            raise NotRandom(float(typical(failure)))
         columns = Columns(blocks, [failure, *weights])
         idle = Columns(
             [x for x in blocks if x.normals not in columns.slices],

@@ -5,6 +5,7 @@ reads the data as they are now.
 """
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -19,7 +20,7 @@ from pymc_rare.model.distributions.transport import latent
 from pymc_rare.model.fit import Fit, is_shared, same_values
 from pymc_rare.model.graph.basic import is_opaque, kind, operations, typical
 from pymc_rare.model.lowering.columns import Columns
-from pymc_rare.model.lowering.variables import ModelLowering, Scale, changes_law, free_ancestors, is_discrete
+from pymc_rare.model.lowering.variables import ModelLowering, Scale, evidence_of, free_ancestors, is_discrete
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.problem.base import PosteriorDraws
 
@@ -36,12 +37,9 @@ class Posterior:
 
     def __init__(self, model: pm.Model, result: compat.Result) -> None:
         self.model, self.fit = model, Fit(result)
-        self.size, self.draws = (
-            self.fit.size,
-            {x: self.fit.draws[x.name] for x in model.free_RVs if x.name in self.fit.draws},
-        )
-        confined = [rv for rv in model.free_RVs if changes_law(model, rv)]
-        self.evidence = [*confined, *model.observed_RVs, *model.potentials]
+        self.size = self.fit.size
+        self.draws = {x: self.fit.draws[x.name] for x in model.free_RVs if x.name in self.fit.draws}
+        self.evidence = evidence_of(model)
         self.informed = free_ancestors(model, self.evidence)
         if missing := [rv.name for rv in self.informed if rv not in self.draws]:
             raise self.fit.foreign(f"it has no draws of {', '.join(missing)}")
@@ -136,17 +134,19 @@ class Posterior:
                     return False
         raise self.fit.foreign("the log density that it recorded is not this model's")
 
+    @cached_property
     def _outdated(self) -> list[Variable]:
-        """Return the informed variables whose distribution reads data that have changed."""
+        """The informed variables whose distribution reads data that have changed."""
         changed = {*self.fitted, *self.fit.relabelled(self.model)}
         return [rv for rv in self.informed if changed.intersection(ancestors([rv]))] if changed else []
 
+    @cached_property
     def kept(self) -> list[Variable]:
-        """Return the informed variables that keep their draws. The rest are drawn afresh, given their parents.
+        """The informed variables that keep their draws. The rest are drawn afresh, given their parents.
 
         PyMC 5 redraws the outdated ones. PyMC 6 keeps them, which can work only if their shape is the same.
         """
-        now, redrawn = ModelLowering(self.model), self._outdated()
+        now, redrawn = ModelLowering(self.model), self._outdated
         if compat.PYMC6:
             reshaped = {rv for rv in redrawn if now.shape_of_draw(rv) != self.draws[rv].shape[1:]}
             redrawn = [rv for rv in redrawn if reshaped.intersection(ancestors([rv]))]
@@ -154,9 +154,9 @@ class Posterior:
 
     def findings(self, event: Variable) -> list[str]:
         """Return doubts about what an event means under this fit."""
-        kept, notes = self.kept(), []
+        kept, notes = self.kept, []
         read = set(ancestors([event], blockers=[*kept, *self.model.observed_RVs]))
-        for rv in (rv for rv in self._outdated() if rv in read):
+        for rv in (rv for rv in self._outdated if rv in read):
             notes.append(
                 f"The distribution of '{rv.name}' reads data that have changed since the fit. It "
                 f"{'keeps its posterior draws' if rv in kept else 'was drawn afresh, given its parents'}. If it should "
@@ -169,8 +169,9 @@ class Posterior:
             )
         return notes
 
+    @cached_property
     def scales(self) -> dict[Variable, Scale]:
-        """Return the centre and width of each continuous informed variable, unconstrained."""
+        """The centre and width of each continuous informed variable, unconstrained."""
         scales = {rv: (x.mean(axis=0), x.std(axis=0)) for rv, x in self.values.items() if not is_discrete(rv)}
         if stuck := [rv.name for rv, (_, width) in scales.items() if not np.all(width > 0)]:
             raise ValueError(f"In posterior=, {', '.join(stuck)} never moves. Run pm.sample until it converges.")
@@ -181,7 +182,7 @@ class Posterior:
 
         A discrete draw fixes only a range of its column, and the column of a new variable is left free.
         """
-        u, scales, placed = np.zeros((self.size, columns.dim)), self.scales(), np.zeros(columns.dim, bool)
+        u, scales, placed = np.zeros((self.size, columns.dim)), self.scales, np.zeros(columns.dim, bool)
         lower, upper = np.full(u.shape, -np.inf), np.full(u.shape, np.inf)
         for rv, values in self.values.items():
             where, variable = np.intersect1d(columns.of(rv.name), informed), lowered[rv]

@@ -156,11 +156,21 @@ class _Walk:
         self._origin, self._fold = sample.x[rows].mean(axis=0), sample.root[rows] % FOLDS
         self.points = self.posterior(sample.x[rows])  #: Without the tilt.
         self.scores = None if sample.scores is None else sample.scores[rows]
-        self.kernel, self._is_centred, self.guided, self.slopes = kernel, False, False, None
+        self.kernel, self._is_centred = kernel, False
+        self.slopes: Array | None = None  #: Of the linear fit that trajectories feel in place of the tilt, if they do.
         if tilt is not None and self.points.gradient is not None:
             slopes, misfit = _linear_fit(sample, tilt, kernel, context.rng)
-            self.guided = guided and misfit > MOST_MISFIT
-            self.slopes = None if self.guided else slopes
+            self.slopes = None if guided and misfit > MOST_MISFIT else slopes
+
+    @property
+    def guided(self) -> bool:
+        """Whether trajectories feel the tilt itself, through the limit state's gradient."""
+        return self.tilt is not None and self.points.gradient is not None and self.slopes is None
+
+    def _linear_height(self, x: Array, part: Array) -> Array:
+        if self.slopes is None:
+            return np.zeros(len(x))
+        return np.einsum("ij,ij->i", x - self._origin, self.slopes[self._fold, part])
 
     def _affordable(self) -> bool:
         if self.conditional is None:
@@ -189,7 +199,7 @@ class _Walk:
         if points.gradient is None:
             return points
         if self.slopes is not None:
-            height = np.einsum("ij,ij->i", points.x - self._origin, self.slopes[self._fold, part])
+            height = self._linear_height(points.x, part)
             return Points(points.x, points.log_density + height, points.gradient + self.slopes[self._fold, part])
         score, gradient = self.conditional.gradient(self.context, points.x, self.tilt.scores[part])
         height, slope = self.tilt.with_slope(score, part)
@@ -215,11 +225,7 @@ class _Walk:
         change = np.zeros(len(rows))
         if not self.guided:  # What the tilt did change by, beyond what the trajectory felt.
             change += (self.tilt.parts(scores) - self.tilt.parts(self.scores))[rows, part]
-            change -= (
-                0
-                if self.slopes is None
-                else np.einsum("ij,ij->i", end.x - start.x, self.slopes[self._fold, part]) * hopeful
-            )
+            change -= np.where(hopeful, self._linear_height(end.x, part) - self._linear_height(start.x, part), 0)
         self.kernel = self.kernel.tuned(start, log_ratio, float(chance(change).mean()))
         accepted = hopeful & (rng.random(len(rows)) < chance(log_ratio + change))
         self.points, self.scores = (

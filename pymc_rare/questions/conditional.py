@@ -1,6 +1,5 @@
 """The failure probability as a function of some of a model's parameters."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,7 +20,8 @@ from pymc_rare.model.events.limit_state import find_event
 from pymc_rare.model.outputs import Outputs
 from pymc_rare.model.parameters import find_variables, held_fixed
 from pymc_rare.model.posterior import Posterior
-from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
+from pymc_rare.questions.several import warn_of
+from pymc_rare.results.diagnostics import diagnose
 from pymc_rare.results.estimate import estimate
 from pymc_rare.results.labels import Labeller
 from pymc_rare.runtime.driver import Runtime
@@ -38,16 +38,14 @@ def _at_each(
     request: Request,
 ) -> xr.Dataset:
     """Estimate the probability with the variables set to each row of values in turn."""
-    count, rows, findings = len(next(iter(values.values()))), [], {}
+    count, rows, findings = len(next(iter(values.values()))), [], []
     for i in range(count):
         given = {variable: value[i] for variable, value in values.items()}
         result = run(Question(model, event, given=given), algorithm, request, Runtime(), rng)
         found = estimate(result)
         rows.append((found.probability, *found.interval, found.cov, found.calls, found.converged))
-        findings[i] = diagnose(result)
-    if flagged := [i for i, found in findings.items() if found]:
-        message = f"{len(flagged)} of {count} estimates have findings. At {dim} {flagged[0]}: {findings[flagged[0]][0]}"
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        findings.append("\n".join(diagnose(result)))
+    warn_of(findings, lambda i: f"{dim} {i}", stacklevel=4)
     names = ("probability", "lower", "upper", "cov", "calls", "converged")
     table = xr.Dataset(
         {name: (dim, np.array(column)) for name, column in zip(names, zip(*rows, strict=True), strict=True)}

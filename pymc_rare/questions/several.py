@@ -121,9 +121,9 @@ def _in_order(tensor: Variable) -> Iterator[Variable]:
     yield from (out for node in toposort([tensor]) for out in node.outputs)
 
 
-def warn_of(findings: Sequence[str], label: Callable[[int], str]) -> None:
+def warn_of(findings: Sequence[str], label: Callable[[int], str], stacklevel: int = 3) -> None:
     """Give one warning for all the estimates that have findings."""
     if flagged := [i for i, found in enumerate(findings) if found]:
         first = findings[flagged[0]].splitlines()[0]
         message = f"{len(flagged)} of {len(findings)} estimates have findings. At {label(flagged[0])}: {first}"
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel)

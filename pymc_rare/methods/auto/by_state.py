@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.engine.budget import Request
+from pymc_rare.engine.parts import StudyInParts
 from pymc_rare.engine.study import Chain, Study
 from pymc_rare.estimates.run import NO_ESTIMATE, Run
 from pymc_rare.estimates.stratification import total
@@ -25,8 +26,6 @@ from pymc_rare.tags import saved
 CALLS_PER_STATE = 4000
 #: The most scalar discrete variables in a model that has a switch.
 MOST_SCALARS = 4
-#: A state's findings are reported if its upper limit is at least this share of the whole estimate.
-NOTABLE = 0.02
 
 FEW_LINEAGES = (
     "In one state of the scalar discrete variables the estimate rests on too few independent lineages for its error "
@@ -54,20 +53,18 @@ def _chance(part: AutoStudy) -> float:
 
 @saved("study_by_state")
 @dataclass(kw_only=True)
-class StudyByState(Study):
-    """Its parts do all the work, one at a time. Its own chains only seed theirs, and sum their accounts."""
+class StudyByState(StudyInParts):
+    """One part for each state, and one more for the whole model if none of them fails."""
 
     strata: tuple[Stratum, ...]
-    parts: list[AutoStudy] = field(default_factory=list)
+    parts: list[AutoStudy] = field(default_factory=list)  # type: ignore[assignment]
     current: int = 0  #: The part at work.
     states: Array | None = None  #: Of all discrete columns, at a point of each stratum.
     is_switch: Array | None = None  #: Which of those columns belong to the switch.
 
-    moves_particles = True
-
     @property
-    def at_work(self) -> Study:
-        return self.parts[self.current] if self.parts else self
+    def current_part(self) -> Study:
+        return self.parts[self.current]
 
     @property
     def _took_whole_model(self) -> bool:
@@ -79,14 +76,6 @@ class StudyByState(Study):
         return super().enumerated if self._took_whole_model else self.strata[0].columns
 
     @property
-    def is_splitting(self) -> bool:
-        return any(part.is_splitting for part in self.parts)
-
-    @property
-    def calls(self) -> int:
-        return sum(part.calls for part in self.parts)
-
-    @property
     def posteriors(self) -> list[Array]:
         return [draws for part in self.parts for draws in part.posteriors]
 
@@ -96,7 +85,7 @@ class StudyByState(Study):
             self.states, self.is_switch = problem.compact_states(points), np.isin(problem.discrete, self.enumerated)
             self._add_part(self.strata[0], len(self.strata))
         while not self.at_work.plan(problem.given(self.at_work.pilot.stratum)):
-            self.sum_accounts(self.parts)
+            self.sum_accounts()
             if len(self.parts) < len(self.strata):
                 self._add_part(self.strata[len(self.parts)], len(self.strata) - len(self.parts))
             elif self.phase == "report" or not self._spend_the_rest():
@@ -149,12 +138,6 @@ class StudyByState(Study):
         part.phase = "main"
         return True
 
-    def interrupt(self) -> None:
-        self.interrupted = True
-        if self.parts:
-            self.at_work.interrupt()
-        self.sum_accounts(self.parts)
-
     def _in_state(self, index: int, run: Run | None) -> Run:
         """Return a part's run with its state written into its particles, and an upper limit of 0 if it cannot fail."""
         assert self.states is not None and self.is_switch is not None
@@ -169,29 +152,18 @@ class StudyByState(Study):
             run = replace(run, state_sample=replace(sample, states=states))
         return run
 
-    def _total(self, runs: list[Run | None]) -> Run:
+    def total(self, runs: list[Run | None]) -> Run:
         """Add up a run of each state that has been started, with the findings of those that could matter."""
         known, chances = [self._in_state(i, run) for i, run in enumerate(runs)], list(map(_chance, self.parts))
         if not any(run.probability for run in known):  # Then no state is ruled out by comparison.
             known = [replace(run or NO_ESTIMATE, notes=()) for run in runs]
         whole = total(known, chances)
-        notable = [
-            (part, run)
-            for part, run, chance in zip(self.parts, known, chances, strict=True)
-            if chance * run.interval[1] > NOTABLE * whole.probability
-        ]
-        notes = tuple(note for part, run in notable for note in (*part.notes, *run.notes))
-        notes += (FEW_LINEAGES,) * any(run.inverse_ess * FEWEST_LINEAGES > 1 for _, run in notable)
-        return replace(whole, notes=notes, stop=next((run.stop for _, run in notable if run.stop), ""))
+        notable, notes = self.notable(known, chances, whole)
+        notes += (FEW_LINEAGES,) * any(run.inverse_ess * FEWEST_LINEAGES > 1 for run in notable)
+        return replace(whole, notes=notes, stop=next((run.stop for run in notable if run.stop), ""))
 
     def estimate(self) -> Run | None:
-        if not self.parts or self._took_whole_model:
-            return self.at_work.estimate() if self.parts else None
-        return self._total([part.estimate() for part in self.parts])
+        return self.at_work.estimate() if self._took_whole_model else super().estimate()
 
     def chain_runs(self) -> list[Run | None]:
-        if not self.parts or self._took_whole_model:
-            return self.at_work.chain_runs() if self.parts else super().chain_runs()
-        # Where only the pilot ran, its estimate is with the first chain, and stands for all.
-        tables = [[run or runs[0] for run in runs] for runs in (part.chain_runs() for part in self.parts)]
-        return [self._total(list(runs)) for runs in zip(*tables, strict=True)]
+        return self.at_work.chain_runs() if self._took_whole_model else super().chain_runs()

@@ -25,6 +25,11 @@ def is_discrete(variable: Variable) -> bool:
     return not variable.type.dtype.startswith("float")
 
 
+def evidence_of(model: pm.Model) -> list[Variable]:
+    """Return all that weights the prior: variables confined by a transform, observed ones, and potentials."""
+    return [*(rv for rv in model.free_RVs if changes_law(model, rv)), *model.observed_RVs, *model.potentials]
+
+
 def free_ancestors(model: pm.Model, outputs: Sequence[Variable], given: Iterable[Variable] = ()) -> list[Variable]:
     """Return the free variables that expressions depend on, each after its parents."""
     found = set(ancestors(outputs, blockers=list(given))) - set(given)
