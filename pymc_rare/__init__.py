@@ -15,6 +15,7 @@ from pymc_rare.methods.islands import Islands
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.subset import Subset
+from pymc_rare.methods.surrogate.method import Surrogate
 from pymc_rare.model.copula import GaussianCopula
 from pymc_rare.model.distributions.univariate import register_transport
 from pymc_rare.model.events.limit_state import LimitState
@@ -24,6 +25,7 @@ from pymc_rare.questions.conditional import fragility, probability_spread
 from pymc_rare.questions.curves import reliability_curves, response_density
 from pymc_rare.questions.probabilities import probabilities
 from pymc_rare.questions.return_levels import return_level
+from pymc_rare.results.calls import failed_calls
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.results.estimate import Estimate, estimate, exceedance, summary
 from pymc_rare.results.expectation import expectation
@@ -32,6 +34,7 @@ from pymc_rare.results.plots import (
     plot_exceedance,
     plot_fragility,
     plot_importance,
+    plot_learning,
     plot_levels,
     plot_network,
     plot_reliability,
@@ -39,6 +42,8 @@ from pymc_rare.results.plots import (
 )
 from pymc_rare.sampling import sample_rare
 from pymc_rare.simulators.blackbox import blackbox
+from pymc_rare.simulators.external import external
+from pymc_rare.simulators.store import CallStore
 from pymc_rare.steps.methods import ACS, CategoricalGibbs, IndependentMH, LimitingGaussian, ModifiedMetropolis
 
 __version__ = _version("pymc_rare")
@@ -50,6 +55,7 @@ __all__ = [
     "GBAS",
     "AnnealedPIM",
     "Auto",
+    "CallStore",
     "CategoricalGibbs",
     "CrossEntropy",
     "Estimate",
@@ -64,11 +70,14 @@ __all__ = [
     "QuasiMonteCarlo",
     "ReliabilityWarning",
     "Subset",
+    "Surrogate",
     "blackbox",
     "diagnose",
     "estimate",
     "exceedance",
     "expectation",
+    "external",
+    "failed_calls",
     "fragility",
     "from_moments",
     "importance",
@@ -77,6 +86,7 @@ __all__ = [
     "plot_exceedance",
     "plot_fragility",
     "plot_importance",
+    "plot_learning",
     "plot_levels",
     "plot_network",
     "plot_reliability",

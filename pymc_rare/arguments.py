@@ -23,6 +23,7 @@ from pymc_rare.methods.ipim import InteractingPIM
 from pymc_rare.methods.monte_carlo import MonteCarlo
 from pymc_rare.methods.qmc import QuasiMonteCarlo
 from pymc_rare.methods.subset import Subset
+from pymc_rare.methods.surrogate.method import Surrogate
 from pymc_rare.runtime.checkpoint import check_path
 from pymc_rare.runtime.driver import Runtime
 from pymc_rare.runtime.workers import is_dask
@@ -41,6 +42,7 @@ METHODS: dict[str, type[Method]] = {
         MonteCarlo,
         QuasiMonteCarlo,
         GBAS,
+        Surrogate,
     )
 }
 

@@ -11,10 +11,12 @@ import pymc as pm
 
 from pymc_rare import arguments, compat
 from pymc_rare.arguments import Algorithm
+from pymc_rare.call_budget import CallBudget
 from pymc_rare.engine.budget import DEFAULT_CHAINS, DEFAULT_DRAWS, Request
 from pymc_rare.engine.method import Method, Setup
 from pymc_rare.engine.study import Study
 from pymc_rare.methods.routes import SharedPosterior, routed_study
+from pymc_rare.methods.surrogate.method import Surrogate, surrogate_study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.compiler import Question, compile_problem
 from pymc_rare.model.events.limit_state import find_event
@@ -22,7 +24,11 @@ from pymc_rare.model.parameters import parameter_columns
 from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.runtime.checkpoint import SEED, Checkpoint, describe, inverts_densities
-from pymc_rare.runtime.driver import Runtime, drive
+from pymc_rare.runtime.driver import Runtime, calling, drive
+from pymc_rare.runtime.progress import ProgressBar
+from pymc_rare.simulators.emulation import with_emulation
+from pymc_rare.simulators.meter import Meter
+from pymc_rare.simulators.uses import check_stores
 from pymc_rare.steps.choosing import make_kernel
 
 
@@ -64,16 +70,18 @@ def sample_rare(
         Keep going until the coefficient of variation is this small. With neither this nor ``max_calls``, the default
         method takes a limit state without black boxes to 0.05.
     max_calls
-        A hard cap on evaluations of the limit state, over all chains, pilots included.
+        A hard cap on the real calls of your black boxes, wherever the model has them, or else on evaluations of the
+        limit state. It covers all chains and pilots. Under 10,000, the default method learns a surrogate of black boxes.
     posterior
         The result of ``pm.sample`` on this model, to start from.
     cores
         The most processes to use. They start only for a job that is long enough. By default up to 4, or 1 if
-        the model has a black box of yours, which may not bear running twice at once.
+        the model has a black box of yours, which may not bear running twice at once. An external program runs
+        on every core.
     executor
         A Dask ``Client`` or a ``concurrent.futures.Executor`` to run on instead.
     checkpoint
-        A file to save the state in after each stage, and to resume from.
+        A file to save the state in after each stage, and to resume from, also with more calls or a tighter target.
     var_names
         The variables to report; by default all free variables and deterministics.
     random_seed
@@ -130,18 +138,32 @@ def solve(
     model, event, method = question.model, question.event, algorithm.method
     seed = int(generators[0].bit_generator.state["state"]["state"][0]) if is_seeded else None
     arguments.check_memory(request, problem.dim + problem.idle.dim, method._particles_per_draw)
+    problem, meter = with_emulation(problem), Meter()
+    check_stores(problem)
+    budget = CallBudget.of(problem, request, algorithm)
     kernel = make_kernel(algorithm.steps, problem, method._fits_moves)
-    setup = Setup(request, generators, kernel, partial(parameter_columns, model, event, problem), problem)
-    if method._is_routed and not algorithm.steps and len(problem.informed):
+    columns = partial(parameter_columns, model, event, problem)
+    setup = Setup(budget.request, generators, kernel, columns, problem, runtime.width(problem))
+    if budget.is_surrogate:
+        study = surrogate_study(setup, may_give_way=not isinstance(method, Surrogate))
+    elif method._is_routed and not algorithm.steps and len(problem.informed):
         study = routed_study(method, setup, shared or SharedPosterior())
         problem = shared.started(problem) if shared else problem
     else:
         study = method._study(setup)
 
-    checkpoint = None
-    if runtime.checkpoint is not None:
-        settings = asdict(request) | algorithm.settings() | {SEED: seed}
-        checkpoint = Checkpoint(runtime.checkpoint, settings, describe(model, event, problem, question.inverts))
-        study = checkpoint.resume(study, problem)
-    drive(study, problem, runtime, checkpoint)
-    return study, build_result(study, problem, model, method, ", ".join(step.name for step in algorithm.steps))
+    with calling(problem, runtime, meter) as distributor:
+        checkpoint = None
+        if runtime.checkpoint is not None:
+            settings = asdict(request) | algorithm.settings() | {SEED: seed}
+            checkpoint = Checkpoint(runtime.checkpoint, settings, describe(model, event, problem, question.inverts))
+            study = checkpoint.resume(study, problem)
+        meter.limit = budget.limit
+        with ProgressBar(
+            study, runtime.progressbar, meter.log if budget.is_metered else None, request.max_calls
+        ) as bar:
+            has_calls = drive(study, problem, distributor, checkpoint, bar)
+            bar.update(study, finished=True)
+        meter.limit, spending = None, budget.spending(study, problem, meter.log, ran_out=not has_calls)
+        steps = ", ".join(step.name for step in algorithm.steps)
+        return study, build_result(study, problem, model, method, steps, spending)

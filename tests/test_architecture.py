@@ -21,6 +21,7 @@ ALGORITHMS = [
     "design_points",
     "methods",
     "posterior_sampling",
+    "surrogates",
 ]
 #: What each part may import, beside SHARED and whatever those parts may.
 MAY_IMPORT = {
@@ -33,16 +34,18 @@ MAY_IMPORT = {
     "design_points": ["engine"],
     "importance_sampling": ["smc"],
     "posterior_sampling": ["smc"],
-    "methods": ["importance_sampling", "design_points", "posterior_sampling"],
+    "methods": ["importance_sampling", "design_points", "posterior_sampling", "surrogates"],
+    "surrogates": ["smc"],
     "model": ["problem"],
     "simulators": ["model"],
     "networks": ["simulators"],
     "paths": ["model"],
     "steps": ["model", "kernels"],
-    "runtime": ["model", "engine"],
-    "results": ["model", "smc"],
+    "runtime": ["simulators", "engine"],
+    "results": ["simulators", "surrogates"],
     "arguments": ["methods", "steps", "runtime"],
-    "sampling": ["arguments", "results"],
+    "call_budget": ["arguments", "results"],
+    "sampling": ["call_budget"],
     "questions": ["sampling"],
 }
 

@@ -24,6 +24,7 @@ class Setup:
     #: From the names of some of the model's variables to the columns that must stay fixed to hold them fixed.
     parameter_columns: Callable[[Sequence[str]], Array]
     problem: Problem
+    workers: int = 1  #: How many calls of a black box can run at once.
 
     def study(self, kind: type[Study], **own: Any) -> Study:
         """Make a study of this class, given the fields that it adds to those of ``Study``."""

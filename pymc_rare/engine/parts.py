@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import Run
 
@@ -44,6 +45,9 @@ class StudyInParts(Study):
         for own, *theirs in zip(*((x.pilot, *x.chains) for x in (self, *self.parts)), strict=True):
             own.ledger.calls = sum(x.ledger.calls for x in theirs)
             own.ledger.visits = sum(x.ledger.visits for x in theirs)
+
+    def extend(self, request: Request) -> bool:
+        return False
 
     def interrupt(self) -> None:
         self.interrupted = True

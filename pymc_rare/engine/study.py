@@ -27,6 +27,8 @@ from pymc_rare.problem.strata import Stratum
 from pymc_rare.problem.target import Context
 from pymc_rare.tags import saved
 
+TOO_COSTLY = "which is beyond the default limit, so the run stopped. Pass that many as max_calls, or raise target_cov."
+
 
 @saved("chain")
 @dataclass
@@ -82,6 +84,8 @@ class Study:
     independent_chains = False
     #: Whether the estimate takes in the posterior's small separate modes.
     carries_modes = False
+    #: Whether a run that has ended in order gets better with more calls.
+    improves_with_calls = True
     #: If set, the name under which the result reports exp(log_weight) of each draw.
     statistic = ""
 
@@ -118,8 +122,7 @@ class Study:
             is_measured = run.probability > 0 and run.inverse_ess < 1 / 25
             if request.target_cov and not request.max_calls and is_measured and needed > 3 * affordable:
                 self.notes += (
-                    f"A cov of {target:.3g} would take about {needed * len(self.chains) * cost:.1g} calls, which is "
-                    "beyond the default limit, so the run stopped. Pass that many as max_calls, or raise target_cov.",
+                    f"A cov of {target:.3g} would take about {needed * len(self.chains) * cost:.1g} calls, {TOO_COSTLY}",
                 )
                 return 0
             wanted = so_far * np.clip(1.1 * factor - 1, 0.25, 15)
@@ -189,6 +192,11 @@ class Study:
         return sum(chain.ledger.calls for chain in (self.pilot, *self.chains))
 
     @property
+    def visits(self) -> int:
+        """The particles that the estimate has evaluated, in calls or not."""
+        return sum(chain.ledger.visits for chain in (self.pilot, *self.chains))
+
+    @property
     def left(self) -> int:
         """What remains of the budget."""
         spent = sum(chain.ledger.spent for chain in (self.pilot, *self.chains))
@@ -198,6 +206,28 @@ class Study:
     def posteriors(self) -> list[Array]:
         """Draws of the informed columns given the data alone, from each chain that has tempered."""
         return [chain.ledger.posterior for chain in (self.pilot, *self.chains) if chain.ledger.posterior is not None]
+
+    @property
+    def expected_calls(self) -> int | None:
+        """The calls that the run will probably make without ``max_calls``, if that is known."""
+        return None
+
+    def reporter(self, problem: Problem) -> Problem:
+        """Return the problem whose costly results the failed particles keep."""
+        return problem
+
+    def extend(self, request: Request) -> bool:
+        """Take a request with more calls or a tighter target. Return whether further rounds can serve it."""
+        self.request, self.notes = request, tuple(note for note in self.notes if not note.endswith(TOO_COSTLY))
+        if self.phase not in ("report", "draws"):
+            return True
+        run = self.estimate()
+        if run is None or not (run.probability or self.continues_without_failures) or not self.improves_with_calls:
+            return False
+        if not all(chain.run and not chain.run.stop and chain.ledger.spent for chain in self.chains):
+            return False
+        self.phase = "main"
+        return True
 
     def afresh(self, request: Request, rng: np.random.Generator) -> Self:
         """Return a copy of a study that has not started, for this request and with generators seeded by ``rng``."""
@@ -245,6 +275,12 @@ class Study:
             self.phase = "draws"
             return self.start_draws()
         return False
+
+    def run_here(self, problem: Problem) -> None:
+        """Run to the end in this process, as one step of another study."""
+        while (busy := [c for c in (self.at_work.pilot, *self.at_work.chains) if c.busy]) or self.plan(problem):
+            for chain in busy:
+                chain.advance(self.view(problem))
 
     def start_round(self, problem: Problem, size: int) -> bool:
         """Give every chain the main task with ``size`` particles, and return True."""

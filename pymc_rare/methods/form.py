@@ -63,6 +63,7 @@ class FORMStudy(SMCStudy):
     on_surface: Array | None = None  #: Which half-spaces touch the limit state. The others lie within another branch.
 
     moves_particles = False
+    improves_with_calls = False
 
     def pilot_task(self, problem: Problem, finished: Task | None) -> Task | None:
         if len(problem.discrete) or len(problem.informed):

@@ -94,6 +94,7 @@ class GBASStudy(Study):
     waiting_times: tuple[tuple[int, float], ...] = ()  #: Each chain's failures and time, once all have come.
 
     independent_chains = True
+    improves_with_calls = False
 
     def start_round(self, problem: Problem, size: int) -> bool:
         require_no_data(problem, "GBAS")

@@ -18,6 +18,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_rare.arrays import Array, resample
+from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.estimates.pooling import joined
@@ -375,6 +376,9 @@ class StudyOverDraws(Study):
         pooled = replace(pooled, notes=self.notes + pooled.notes + (UNORDERED,) * is_unordered)
         self.notes = ()
         return pooled, *(runs[i % len(runs)] for i in range(len(self.chains)))
+
+    def extend(self, request: Request) -> bool:
+        return False
 
     def interrupt(self) -> None:
         self.interrupted, self.pilot.task = True, None

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from pymc_rare.arrays import TINY, Array, side_by_side
 from pymc_rare.model.baseline import Baseline
 from pymc_rare.model.events.comparison import Comparison
 from pymc_rare.model.events.cut_sets import CutSets, cut_sets
+from pymc_rare.model.events.failed_calls import FailedCallRule
 from pymc_rare.model.events.unions import union_gaps
 from pymc_rare.model.gradients import differentiated, gradient
 from pymc_rare.model.graph.basic import (
@@ -25,6 +27,7 @@ from pymc_rare.model.graph.basic import (
     substitute,
     typical,
 )
+from pymc_rare.model.graph.ops import Solver
 from pymc_rare.model.graphs import Graphs, conditioned, unscaled_score
 from pymc_rare.model.likelihood import Likelihood
 from pymc_rare.model.lowering.columns import Columns
@@ -32,6 +35,7 @@ from pymc_rare.model.numeric.linked import LinkedProgram
 from pymc_rare.model.numeric.program import Program, Session
 from pymc_rare.model.numeric.rows import without_compiler
 from pymc_rare.problem.base import BranchScaling, Evaluation, PosteriorDraws, Problem
+from pymc_rare.problem.emulation import UNDEFINED
 from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.strata import Stratum
 
@@ -91,6 +95,9 @@ class CompiledProblem(Problem):
         foreign = [
             op for op in everything if is_opaque(op) and not hasattr(op, "costly") and not hasattr(op, "inner_outputs")
         ]
+        self.functions += [function.gradient for function in self.functions if function.gradient is not None]
+        self._on_error = FailedCallRule(graphs.kept)
+        self.is_emulated = False  #: Whether predictions stand in for black boxes. They may leave the event undefined.
         self.has_user_code = bool(foreign) or not all(function.is_own for function in self.functions)
         self.opaque, self.costly = any(map(is_opaque, everything)), bool(foreign or self.boxes)
         self._bisections = [op.most_calls for op in dict.fromkeys(self.boxes) if hasattr(op, "most_calls")]
@@ -106,7 +113,12 @@ class CompiledProblem(Problem):
     def __getstate__(self) -> dict[str, Any]:
         # The programs go first: they order the nodes so that pickling does not recurse deeply.
         programs = {name: vars(self)[name] for name in ("_plain", "_limit_state", "likelihood")}
-        return programs | {"_report": self._report} | vars(self) | {"_given": {}, "_within": None}
+        return programs | {"_report": self._report} | vars(self) | {"_given": {}, "_within": None, "emulation": None}
+
+    def __copy__(self) -> "CompiledProblem":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _given={}, _within=None)
+        return other
 
     def given(self, stratum: Stratum | None) -> "CompiledProblem":
         if stratum is None:
@@ -117,13 +129,13 @@ class CompiledProblem(Problem):
                 graphs = conditioned(self.graphs, {x: constant(value, x) for x, value in columns.held.items()})
             graphs.draws = self.discrete_variables  # So that all states have the same discrete columns.
             self._given[key] = CompiledProblem(graphs, columns, self.idle, self._compile_kwargs, self.likelihood)
-            self._given[key].posterior_draws = self.posterior_draws
+            self._given[key].posterior_draws, self._given[key].is_emulated = self.posterior_draws, self.is_emulated
         return self._given[key]
 
     def within(self, regions: Regions, region: int) -> "CompiledProblem":
         if self._within is None or self._within[0] is not regions or self._within[1] != region:
             confined = copy(self)
-            confined.likelihood, confined._given, confined._within = self.likelihood.within(regions, region), {}, None
+            confined.likelihood = self.likelihood.within(regions, region)
             if region:
                 draws = regions.minor[region - 1].draws
                 confined.posterior_draws = PosteriorDraws(draws, draws, is_users=False)
@@ -136,8 +148,10 @@ class CompiledProblem(Problem):
         n, session = len(u), Session(cache)
         arrays = [] if scaling is None else [scaling.units, scaling.knots, scaling.scores]
         margin, score, *rest = self._limit_state(self.columns.split(u) + [a[None] for a in arrays], n, session)
-        kept = self._checked(u, margin + 0 * np.sign(score), side_by_side(rest, n))
+        kept = side_by_side(rest, n)
+        margin = self.checked(u, self.settled(margin + 0 * np.sign(score), kept), kept)
         # The event as written decides; smoothing only guides.
+        score = np.where(np.isnan(score), margin, score)
         score = np.where(margin <= 0, np.minimum(score, 0), np.maximum(score, TINY))
         return Evaluation(margin, score, kept, session.calls if self._bisections else self._calls(n, session))
 
@@ -146,13 +160,19 @@ class CompiledProblem(Problem):
         if not n:
             return Evaluation(np.zeros(0), np.zeros(0), self._none_kept(0), 0)
         margin, *rest = self._plain(self.columns.split(u), n, session)
-        return Evaluation(
-            margin, margin.copy(), self._checked(u, margin, side_by_side(rest, n)), self._calls(n, session)
-        )
+        kept = side_by_side(rest, n)
+        margin = self.checked(u, self.settled(margin, kept), kept)
+        return Evaluation(margin, margin.copy(), kept, self._calls(n, session))
 
     def evaluate_where_defined(self, u: Array, cache: dict[bytes, Array]) -> Evaluation:
         (margin, *rest), calls = self._lenient(self._plain, u, cache)
-        return Evaluation(margin, margin.copy(), side_by_side(rest, len(u)), calls)
+        margin = self.settled(margin, kept := side_by_side(rest, len(u)))
+        return Evaluation(margin, margin.copy(), kept, calls)
+
+    def settled(self, margin: Array, kept: Array) -> Array:
+        """Return the margin with the ``on_error`` of each call that gave no answer applied."""
+        margin = self._on_error(margin, kept)
+        return np.where(np.isnan(margin), UNDEFINED, margin) if self.is_emulated else margin
 
     def _lenient(
         self, program: Program, u: Array, cache: dict[bytes, Array], most_calls: int = 1
@@ -161,7 +181,8 @@ class CompiledProblem(Problem):
         session = Session(cache, lenient=True)
 
         def run(rows: Array) -> list[Array]:
-            with suppress(Exception):
+            # A black box gives NaN by itself. Under on_error, NaN has a meaning, so no other fault may pass for it.
+            with suppress(*() if self._on_error and self.costly else (Exception,)):
                 if len(rows):
                     return program(self.columns.split(rows), len(rows), session)
             if len(rows) > 1 and not self.costly:  # Only a plain graph is cheap enough to try again in halves.
@@ -178,10 +199,11 @@ class CompiledProblem(Problem):
     def _calls(self, n: int, session: Session) -> int:
         return min(n, session.calls) if self.boxes else n
 
-    def _checked(self, u: Array, margin: Array, kept: Array) -> Array:
+    def checked(self, u: Array, margin: Array, kept: Array) -> Array:
+        """Return the margin, unless it is undefined somewhere."""
         if (undefined := np.isnan(margin)).any():
             raise self._nan_error(u[undefined][:1], kept[undefined][:1])
-        return kept
+        return margin
 
     def _nan_error(self, u: Array, kept: Array) -> ValueError:
         values = self._values(self._program_for(self.graphs.inputs), u, np.zeros((1, self.idle.dim)), kept)
@@ -370,7 +392,19 @@ class CompiledProblem(Problem):
         shown = (np.array2string(value[0], precision=3, threshold=20) for value in values)
         return ", ".join(f"{name} = {text}" for name, text in zip(names, shown, strict=True))
 
-    def report(self, u: Array, kept: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """Compute the reported variables, drawing afresh whatever neither the event nor the data read."""
-        idle = rng.standard_normal((len(u), self.idle.dim))
-        return dict(zip(self.graphs.variables, self._values(self._report, u, idle, kept), strict=True))
+    def report(self, u: Array, kept: Array, rng: np.random.Generator, may_call: bool = True) -> dict[str, Array]:
+        """Compute the reported variables, drawing afresh whatever neither the event nor the data read.
+
+        Unless ``may_call``, those that would call a black box are NaN.
+        """
+        idle, variables = rng.standard_normal((len(u), self.idle.dim)), self.graphs.variables
+        if may_call:
+            return dict(zip(variables, self._values(self._report, u, idle, kept), strict=True))
+        nodes = {name: toposort([x], blockers=self.graphs.kept) for name, x in variables.items()}
+        cheap = {
+            name: x
+            for name, x in variables.items()
+            if not any(is_opaque(n.op) and not isinstance(n.op, Solver) for n in nodes[name])
+        }
+        values = dict(zip(cheap, self._values(self._program_for(cheap), u, idle, kept), strict=True))
+        return {name: values.get(name, np.full((len(u), *shape_of(x)), np.nan)) for name, x in variables.items()}

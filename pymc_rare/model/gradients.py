@@ -17,7 +17,7 @@ from pymc_rare.model.numeric.rows import without_compiler
 
 def differentiated(value: Variable, columns: Columns, extra: Sequence[Variable] = ()) -> Program | None:
     """Return the program of a scalar and its gradient in the columns, or None if it has no gradient."""
-    if any(hasattr(op, "costly") for op in operations([value])):
+    if any(hasattr(op, "costly") and not getattr(op, "has_gradient", False) for op in operations([value])):
         return None
     if any(getattr(x.type, "dtype", "").startswith("complex") for x in ancestors([value])):
         return None  # PyTensor's gradients do not hold for complex numbers.

@@ -72,7 +72,7 @@ def unscaled_score(event: Variable) -> Variable:
     return substitute([score], {x.score: x.gap for branch in scores.branches for x in (branch, *branch.moved)})[0]
 
 
-def _decided(x: Variable) -> Variable:
+def decided(x: Variable) -> Variable:
     """Return the operand that a ``where``, an "and" or an "or" comes to, if a constant settles that."""
     name, operands = kind(x), x.owner.inputs if x.owner else []
     for i, condition in enumerate(operands[: {"Switch": 1, "AND": 2, "OR": 2}.get(name, 0)]):
@@ -95,7 +95,7 @@ def conditioned(graphs: Graphs, values: Mapping[Variable, Variable]) -> Graphs:
     for node in toposort([graphs.event, graphs.margin]):
         if not (is_opaque(node.op) or node.outputs[0] in graphs.kept):
             outputs = rebuilt(node, [new.get(x, x) for x in node.inputs])
-            new.update(zip(node.outputs, map(_decided, outputs), strict=True))
+            new.update(zip(node.outputs, map(decided, outputs), strict=True))
     event, margin = (new.get(x, x) for x in (graphs.event, graphs.margin))
     found = Graphs(event, margin, graphs.log_weight, graphs.variables, graphs.inputs, graphs.free, kept=graphs.kept)
     add_score(found, [])

@@ -117,6 +117,8 @@ class Posterior:
             return False
         if not set(free_ancestors(self.model, list(self.draws))) <= set(self.draws):
             return False
+        if any(hasattr(op, "run_in_session") and not op.function.is_own for op in operations(self.evidence)):
+            return False  # No call of a simulator is spent on this.
         self._lowering.terms += map(self._density, self.draws)
         ours, recorded = self._at_draws(self._lowering.log_weight(), self._rows), recorded[self._rows]
         differences = recorded - ours, -recorded - ours  # NumPyro records the negative.

@@ -9,10 +9,12 @@ a column per normal. The margin g(u) decides failure, the log weight log w(u) ho
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymc_rare.arrays import Array
+from pymc_rare.problem.emulation import Emulation
 from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.strata import Stratum
@@ -83,6 +85,7 @@ class Problem(ABC):
     has_opaque_weight: bool = False  #: Whether one hides part of the likelihood.
     costly: bool = False  #: Whether a call may be slow, so that stages should be short.
     most_calls: int = 1  #: The most calls that one particle can cost.
+    emulation: "Emulation[Any] | None" = None  #: If it has a user's black boxes.
 
     @cached_property
     def noise(self) -> Array:

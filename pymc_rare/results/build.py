@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, fields
-from typing import Any
+from dataclasses import astuple, dataclass, field, fields
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -19,23 +19,50 @@ from pymc_rare.estimates.uncertainty import disagreement, log_interval, pareto_s
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.problem.population import Population
 from pymc_rare.results.baseline import baseline_groups
+from pymc_rare.results.calls import failed_call_findings, failed_calls_group, surrogate_group
 from pymc_rare.results.design import design_groups
+from pymc_rare.results.draws import UNAFFORDABLE, draw_groups, failure_draws
 from pymc_rare.results.format import FORMAT_VERSION
 from pymc_rare.results.labels import Labeller, dataset
 from pymc_rare.results.model_findings import STALLED, model_findings, stalled_at_discrete_state
-from pymc_rare.smc.resample_move import as_draws
+from pymc_rare.simulators.meter import CallLog
+from pymc_rare.surrogates.assessment import Assessment
+
+RAN_OUT = (
+    "The likelihood calls a black box, and those calls used up max_calls. Sampling a posterior takes 100,000 or more: "
+    "allow that many, or use method='surrogate'."
+)
 
 
-def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str) -> compat.Result:
+@dataclass(frozen=True)
+class Spending:
+    """What a run's real calls add to its result."""
+
+    log: CallLog = field(default_factory=CallLog)  #: Computing the reported variables adds to it.
+    free_calls: int | None = None  #: Evaluations that count too, if the study's own are not those of ``log``.
+    max_calls: int | None = None  #: The user's, where the study's is a share of it.
+    affordable_draws: int | None = None  #: If reported variables cost calls, and those are limited.
+    ran_out: bool = False  #: Whether a likelihood's calls used up the budget.
+    assessment: Assessment | None = None
+
+
+def build_result(
+    study: Study, problem: CompiledProblem, model: pm.Model, method: Method, step: str, spending: Spending | None = None
+) -> compat.Result:
     """Assemble all groups. This evaluates no limit state."""
-    runs = [run or NO_ESTIMATE for run in study.chain_runs()]
-    pooled = study.estimate() or NO_ESTIMATE
-    label = Labeller(model)
-    draws = {
-        i: as_draws(r.failures, study.request.draws, study.chains[i].rng) for i, r in enumerate(runs) if r.failures
-    }
-    groups = _draws(draws, len(runs), problem, label, study.pilot.rng)
-    groups["reliability"] = _reliability(study, problem, runs, pooled, draws)
+    runs, spending = [run or NO_ESTIMATE for run in study.chain_runs()], spending or Spending(free_calls=study.calls)
+    pooled, label = study.estimate() or NO_ESTIMATE, Labeller(model)
+    reporter = cast(CompiledProblem, study.reporter(problem))
+    draws, rows = failure_draws(study, runs, spending.affordable_draws)
+    may_call = spending.affordable_draws is None or spending.affordable_draws >= len(draws)
+    groups = draw_groups(draws, rows, len(runs), reporter, label, study.pilot.rng, may_call)
+    notes = [*failed_call_findings(spending.log), *[UNAFFORDABLE] * (not may_call), *[RAN_OUT] * spending.ran_out]
+    groups["reliability"] = _reliability(study, reporter, runs, pooled, draws, spending, notes)
+    if spending.log.failures:
+        groups["failed_calls"] = failed_calls_group(spending.log)
+    if (assessment := spending.assessment) is not None and problem.emulation is not None:
+        groups["surrogate"] = surrogate_group(assessment, pooled, len(problem.emulation.uses))
+        groups["reliability"].attrs["surrogate"] = "corrected" if assessment.corrections else "uncorrected"
     groups["reliability"].attrs.update(method=method._name, settings=json.dumps(method._values()), step=step)
     groups["levels"] = _levels(runs, pooled, groups["reliability"]["interval"].values)
     if (compared := problem.comparison) is not None:
@@ -47,7 +74,7 @@ def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method
     if draws and study.statistic:
         groups["sample_stats"][study.statistic] = (
             ("chain", "draw"),
-            np.exp([p.log_weight for p in draws.values()]),
+            np.exp([p.log_weight[rows] for p in draws.values()]),
         )
     if study.design is not None:
         groups |= design_groups(*study.design, problem, model, label)
@@ -59,36 +86,14 @@ def build_result(study: Study, problem: CompiledProblem, model: pm.Model, method
     return compat.make_result(groups)
 
 
-def _draws(
-    draws: Mapping[int, Population],
-    chains: int,
-    problem: CompiledProblem,
-    label: Labeller,
-    rng: np.random.Generator,
-) -> dict[str, xr.Dataset]:
-    """Make the posterior and its statistics. A chain that reached no failure has no place in them."""
-    if draws:
-        parts = [problem.report(particles.u, particles.kept, rng) for particles in draws.values()]
-        values = {name: _stacked([part[name] for part in parts]) for name in parts[0]}
-        stats = {
-            "margin": np.stack([p.margin for p in draws.values()]),
-            "lineage": np.stack([p.root for p in draws.values()]),
-        }
-    else:
-        values = {name: np.zeros((chains, 0, *shape), dtype) for name, (shape, dtype) in problem.layout().items()}
-        stats = {"margin": np.zeros((chains, 0)), "lineage": np.zeros((chains, 0), int)}
-    leading = {"chain": np.array(list(draws) or range(chains)), "draw": np.arange(stats["margin"].shape[1])}
-    stats_group = dataset({name: (tuple(leading), value) for name, value in stats.items()}, leading)
-    return {"posterior": label(values, leading), "sample_stats": stats_group}
-
-
-def _stacked(parts: list[Array]) -> Array:
-    """Stack the chains, without a copy if there is one and it is a plain array."""
-    return np.require(parts[0], requirements=["C", "W"])[None] if len(parts) == 1 else np.stack(parts)
-
-
 def _reliability(
-    study: Study, problem: CompiledProblem, runs: Sequence[Run], pooled: Run, draws: Mapping[int, Population]
+    study: Study,
+    problem: CompiledProblem,
+    runs: Sequence[Run],
+    pooled: Run,
+    draws: Mapping[int, Population],
+    spending: Spending,
+    notes: list[str],
 ) -> xr.Dataset:
     request = study.request
     intervals = np.array([run.interval for run in runs])
@@ -107,18 +112,19 @@ def _reliability(
         cov = max(cov, probabilities.std(ddof=1) / np.sqrt(len(runs)) / pooled.probability)
     elif pooled.probability and missed:
         interval = (interval[0], max(run.interval[1] for run in (pooled, *runs) if run.size))
-    notes = [*problem.notes, *study.notes, *pooled.notes, *model_findings(study, problem, pooled)]
+    notes = [*problem.notes, *study.notes, *pooled.notes, *model_findings(study, problem, pooled), *notes]
     if stalled_at_discrete_state(study, problem, pooled):  # Its levels then prove nothing.
         interval, notes = (interval[0], 1.0), [*notes, STALLED]
-    stop = "interrupt" if study.interrupted else pooled.stop
+    stop = "budget" if spending.ran_out else "interrupt" if study.interrupted else pooled.stop
     reached = pooled.probability > 0 and not missed
     met = request.target_cov is None or cov <= request.target_cov
-    shares = np.diff(np.linspace(0, study.pilot.ledger.calls, len(runs) + 1).round()).astype(int)
+    calls, own = spending.log.calls + (spending.free_calls or 0), [chain.ledger.calls for chain in study.chains]
+    shares = np.diff(np.linspace(0, calls - sum(own), len(runs) + 1).round()).astype(int)
     variables = {
         "probability": ((), pooled.probability),
         "interval": ("bound", np.array(interval)),
         "cov": ((), cov),
-        "calls": ((), study.calls),
+        "calls": ((), calls),
         "converged": ((), bool(reached and met and not stop)),
         "chains_disagree": ((), disagree),
         "missed_chains": ((), missed),
@@ -142,14 +148,14 @@ def _reliability(
         "chain_probability": ("chain", probabilities),
         "chain_interval": (("chain", "bound"), intervals),
         "chain_cov": ("chain", covs),
-        "chain_calls": ("chain", shares + [chain.ledger.calls for chain in study.chains]),
+        "chain_calls": ("chain", shares + own),
         "chain_lineages": ("chain", lineages[:-1]),
     }
     attrs = {
         "format_version": FORMAT_VERSION,
         "draws": request.draws,
         "target_cov": request.target_cov or np.nan,
-        "max_calls": request.max_calls or np.nan,
+        "max_calls": spending.max_calls or request.max_calls or np.nan,
         "stop": stop,
         "reason": study.reason,
         "notes": json.dumps(list(dict.fromkeys(notes))),
@@ -184,7 +190,7 @@ def _exceedance(pooled: Run, interval: Array) -> tuple[Array, Array, Array]:
 
 def _levels(runs: Sequence[Run], pooled: Run, interval: Array) -> xr.Dataset:
     """Make the table of levels, padded with NaN, and the exceedance curve."""
-    names = [field.name for field in fields(Level)]
+    names = [x.name for x in fields(Level)]
     table = np.full((len(runs), max(len(run.levels) for run in runs), len(names)), np.nan)
     for row, run in zip(table, runs, strict=True):
         row[: len(run.levels)] = np.reshape([astuple(level) for level in run.levels], (-1, len(names)))

@@ -13,6 +13,11 @@ from scipy import special
 from pymc_rare import compat
 from pymc_rare.results.format import read
 
+_RELIANCE = {
+    "uncorrected": "a surrogate, which assumes smooth black boxes",
+    "corrected": "a surrogate, corrected on real calls",
+}
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -29,11 +34,13 @@ class Estimate:
     beta
         The reliability index, -Φ⁻¹(probability).
     calls
-        Evaluations of the limit state, pilots included.
+        The real calls of your black boxes or, without any, the evaluations of the limit state. Pilots are included.
     converged
         Whether the method reached failure and finished, and met ``target_cov`` if one was given.
     method
         The name of the method.
+    surrogate
+        How far the estimate rests on a surrogate: ``"uncorrected"``, ``"corrected"`` on real calls, or ``""`` if not.
     """
 
     probability: float
@@ -43,6 +50,7 @@ class Estimate:
     calls: int
     converged: bool
     method: str
+    surrogate: str = ""
 
     def _rows(self) -> dict[str, str]:
         sampled = not np.isnan(self.cov)
@@ -55,7 +63,7 @@ class Estimate:
             "beta": f"{self.beta:.3f}",
             "calls": f"{self.calls:,}",
             "method": self.method,
-        }
+        } | ({"rests on": _RELIANCE[self.surrogate]} if self.surrogate else {})
 
     def __str__(self) -> str:
         return "\n".join(f"{name:<14}{value}" for name, value in self._rows().items())
@@ -77,6 +85,7 @@ def estimate(idata: compat.Result) -> Estimate:
         calls=int(group["calls"]),
         converged=bool(group["converged"]),
         method=str(group.attrs["method"]),
+        surrogate=str(group.attrs.get("surrogate", "")),
     )
 
 

@@ -36,11 +36,10 @@ def stalled_at_discrete_state(study: Study, problem: CompiledProblem, pooled: Ru
 
 
 def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
-    visits = sum(chain.ledger.visits for chain in (study.pilot, *study.chains))
     for name, jump in problem.jumps.items():
         if np.isin(problem.columns.of(name), study.enumerated).any():
             continue
-        if study.is_splitting and jump * visits < 5 and jump > 0.05 * pooled.probability:
+        if study.is_splitting and jump * study.visits < 5 and jump > 0.05 * pooled.probability:
             yield (
                 f"'{name}' has a state too rare to come up by chance in this run, and the event could not be smoothed "
                 "in it, so failures that need it may be missing. Raise draws, or condition on the state with pm.do."

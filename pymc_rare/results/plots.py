@@ -86,6 +86,29 @@ def plot_exceedance(
     return ax.figure
 
 
+def plot_learning(idata: compat.Result, ax: Any = None) -> Any:
+    """Plot the surrogate's estimate and its band against the real calls, with the final estimate and its interval."""
+    found = estimate(idata)
+    if not compat.has_group(idata, "surrogate"):
+        raise ValueError("This result does not rest on a surrogate. Use method='surrogate', or see its `reason`.")
+    group, [ax] = read(idata, "surrogate"), _axes(ax)
+    calls, probability, (lower, upper) = group["calls"].values, group["probability"].values, group["band"].values.T
+    positive = [x for x in (*probability, *lower, *upper, *found.interval) if x > 0] or [1.0]
+    centre = found.probability or max(positive)
+    bottom, top = max(min(positive), centre / 100) / 1.2, min(max(positive), centre * 100) * 1.2
+    ax.fill_between(
+        calls, np.maximum(lower, bottom), np.maximum(upper, bottom), alpha=0.25, lw=0, label="± 2 standard deviations"
+    )
+    ax.plot(calls, np.where(probability > 0, probability, np.nan), marker=".", label="surrogate")
+    if found.probability:
+        sides = np.abs(np.maximum(found.interval, bottom) - found.probability)[:, None]
+        label = f"{'corrected' if group['correcting_calls'] else 'estimate'}: {found.probability:.2e}"
+        ax.errorbar(found.calls, found.probability, sides, marker="o", color=AFTER, capsize=3, label=label)
+    ax.set(yscale="log", xlabel="real calls", ylabel="probability", ylim=(bottom, top))
+    ax.legend(frameon=False)
+    return ax.figure
+
+
 def plot_levels(idata: compat.Result, ax: Any = None) -> Any:
     """Plot each chain's thresholds, level by level, and on a second scale its acceptance rates."""
     levels, [ax] = read(idata, "levels"), _axes(ax)

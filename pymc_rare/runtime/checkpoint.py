@@ -21,14 +21,18 @@ import pytensor
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 
+from pymc_rare.engine.continued import continued
 from pymc_rare.engine.study import Study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.fingerprint import digest, portable_structure
 from pymc_rare.problem.base import Problem
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
+from pymc_rare.simulators.meter import CallLog, current_meter
 
 SEED = "the state made from random_seed"
+#: How far a simulator's margin may differ from its saved one, as a share of the larger of two such margins.
+SOLVER_NOISE = 1e-3
 
 
 def _refusal(path: Path, reason: str) -> ValueError:
@@ -103,7 +107,10 @@ class Checkpoint:
         self.header = json.loads(json.dumps({"version": CHECKPOINT_VERSION, "settings": settings, "model": model}))
 
     def resume(self, fresh: Study, problem: Problem) -> Study:
-        """Return the saved study if there is one, and otherwise start the file with the fresh one."""
+        """Return the saved study if there is one, and otherwise start the file with the fresh one.
+
+        The saved count of real calls becomes the current meter's.
+        """
         if len(problem.informed):
             points = 0.3 * np.sin(np.arange(2.0 * problem.dim)).reshape(2, -1)
             self.header["log_weight"] = problem.log_weight(points, {}).tolist()
@@ -111,7 +118,7 @@ class Checkpoint:
             self._write(fresh)
             return fresh
         header, study = read_checkpoint(self.path)
-        self._check_settings(header["settings"])
+        asks_more = self._check_settings(header["settings"])
         theirs, ours = header["model"], self.header["model"]
         for part in ("variables", "data", *(["graph"] if theirs["versions"] == ours["versions"] else [])):
             if theirs[part] != ours[part]:
@@ -121,16 +128,22 @@ class Checkpoint:
         # No digest sees into a simulator, so two particles that it has answered are put to it again.
         probes = [(c.stratum, c.ledger.probe) for c in (*study.at_work.chains, study.at_work.pilot) if c.ledger.probe]
         for stratum, (u, margin) in probes[:1]:
-            if not _close(study.view(problem).given(stratum).evaluate_margin(u, {}).margin, margin):
+            if not _close(study.view(problem).given(stratum).evaluate_margin(u, {}).margin, margin, problem.costly):
                 raise _refusal(self.path, "was made with another model: the limit state now gives other values")
-        if not _close(self.header.get("log_weight", []), header.get("log_weight", [])):
+        if not _close(self.header.get("log_weight", []), header.get("log_weight", []), problem.has_opaque_weight):
             raise _refusal(self.path, "was made with another model: the likelihood now gives other values")
         self.header["settings"][SEED] = header["settings"][SEED]
-        return study
+        current_meter().log = (
+            decode(header["calls"], {}) if "calls" in header else CallLog(study.calls * problem.costly)
+        )
+        return continued(study, fresh) if asks_more else study
 
-    def _check_settings(self, theirs: Mapping[str, Any]) -> None:
-        """Refuse a file of another call. Settings that did not exist when it was saved are no difference."""
-        ours = self.header["settings"]
+    def _check_settings(self, theirs: Mapping[str, Any]) -> bool:
+        """Refuse a file of another call, unless this one only asks for more work. Return whether it does.
+
+        Settings that did not exist when the file was saved are no difference.
+        """
+        ours, asks_more = self.header["settings"], False
         for name, saved in theirs.items():
             if name not in ours:
                 raise _unknown(self.path, f"the setting {name!r}")
@@ -141,8 +154,12 @@ class Checkpoint:
                 given = {key: given[key] for key in saved}
             if name == SEED and given not in (None, saved):
                 raise _refusal(self.path, "was made with another random_seed; random_seed=None goes on with its own")
-            if name != SEED and saved != given:
+            if name == SEED or saved == given:
+                continue
+            if not _is_more(name, saved, given):
                 raise _refusal(self.path, f"was made with other settings: {name} was {saved}, and is now {given}")
+            asks_more = True
+        return asks_more
 
     def save(self, study: Study) -> None:
         """Save if the disk allows. If not, the work in memory is worth more than stopping."""
@@ -158,7 +175,7 @@ class Checkpoint:
     def _write(self, study: Study) -> None:
         """Replace the file in one step, so that it is whole whenever the process dies."""
         encoder = Encoder()
-        header = json.dumps(self.header | {"study": encoder(study)}).encode()
+        header = json.dumps(self.header | {"study": encoder(study), "calls": encoder(current_meter().log)}).encode()
         for leftover in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.part"):
             leftover.unlink(missing_ok=True)
         with tempfile.NamedTemporaryFile(
@@ -170,10 +187,18 @@ class Checkpoint:
         os.replace(file.name, self.path)
 
 
-def _close(new: Any, old: Any) -> bool:
-    """Compare up to rounding, whatever the units."""
+def _is_more(name: str, saved: Any, given: Any) -> bool:
+    """Tell whether a changed setting is a larger budget or a tighter target. Without a budget there is no limit."""
+    if name == "max_calls":
+        return saved is None or given is None or given > saved
+    return name == "target_cov" and given is not None and (saved is None or given < saved)
+
+
+def _close(new: Any, old: Any, is_solved: bool) -> bool:
+    """Compare up to rounding or, for what a simulator has solved, up to its noise, whatever the units."""
     scale = np.abs(old)[np.abs(old) < 1e300].max(initial=0)
-    return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-7, atol=1e-9 * scale, equal_nan=True)
+    tolerance = (SOLVER_NOISE if is_solved else 1e-9) * scale
+    return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-7, atol=tolerance, equal_nan=True)
 
 
 def check_path(path: Any) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from itertools import cycle
 from types import TracebackType
 from typing import Self, TypeVar
@@ -13,6 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 
 from pymc_rare.engine.study import Study
+from pymc_rare.simulators.meter import CallLog
 
 T = TypeVar("T")
 
@@ -28,22 +30,27 @@ class _Table(Progress):
 
 
 class ProgressBar:
-    """Shows a row per chain. The number of levels is not known beforehand, so a bar pulses without a budget."""
+    """Shows a row per chain. The number of levels is not known beforehand, so a bar pulses without a budget.
 
-    def __init__(self, study: Study, enabled: bool) -> None:
+    ``log`` has the real calls, if the study makes any.
+    """
+
+    def __init__(self, study: Study, enabled: bool, log: CallLog | None = None, max_calls: int | None = None) -> None:
         self._display: _Table | None = None
-        self._last = 0.0
+        self._log, self._max_calls, self._last = log, max_calls, 0.0
+        self._start = time.monotonic(), self._calls(study)
         if enabled:
             headings = {"name": "Chain", "stage": "Stage", "probability": "Probability", "calls": "Calls"}
             texts = [TextColumn(f"{{task.fields[{key}]}}", table_column=Column(h)) for key, h in headings.items()]
             self._display = _Table(
-                BarColumn(bar_width=24, table_column=Column("Progress")),
+                BarColumn(bar_width=12, table_column=Column("Progress")),
                 *texts,
                 TimeElapsedColumn(table_column=Column("Elapsed")),
+                TextColumn("{task.fields[left]}", table_column=Column("Remaining")),
                 console=Console(theme=default_progress_theme),
             )
             self._rows = [
-                self._display.add_task("", total=None, name=i, stage="", probability="", calls=0)
+                self._display.add_task("", total=None, name=i, stage="", probability="", calls=0, left="")
                 for i in range(len(study.chains))
             ]
 
@@ -56,11 +63,17 @@ class ProgressBar:
         if self._display:
             self._display.stop()
 
+    def _calls(self, study: Study) -> int:
+        return study.calls if self._log is None else self._log.calls
+
     def update(self, study: Study, finished: bool = False) -> None:
         if self._display is None or (not finished and time.monotonic() < self._last + 0.1):
             return
         self._last = time.monotonic()
-        budget, part = study.request.max_calls, study.at_work
+        budget, part, calls = self._max_calls or study.expected_calls, study.at_work, self._calls(study)
+        made, left = calls - self._start[1], ""
+        if budget and made > 0 and not finished:  # Rich's own estimate forgets all calls older than half a minute.
+            left = str(timedelta(seconds=round(max(budget - calls, 0) * (self._last - self._start[0]) / made)))
         for row, chain in zip(self._rows, cycle(part.chains)):  # A trial run may have fewer chains.
             task = part.pilot.task or chain.task
             stage, probability = task.status() if task else ("stopped" if study.interrupted else "done", np.nan)
@@ -69,10 +82,11 @@ class ProgressBar:
             self._display.update(
                 row,
                 total=1 if finished else budget,
-                completed=1 if finished else study.calls,
+                completed=1 if finished else calls,
+                left=left,
                 stage=f"pilot: {stage}" if part.pilot.task else stage,
                 probability="" if np.isnan(probability) else f"{probability:.2e}",
-                calls=chain.ledger.calls + (study.calls - sum(x.ledger.calls for x in part.chains)) // len(self._rows),
+                calls=chain.ledger.calls + (calls - sum(x.ledger.calls for x in part.chains)) // len(self._rows),
             )
 
 

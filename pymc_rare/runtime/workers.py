@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import queue
 import signal
 import sys
 import threading
@@ -10,15 +11,17 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
 
 import cloudpickle
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from pymc_rare.model.numeric.program import ROW_RUNNER
 from pymc_rare.model.numeric.rows import PYTENSOR_LOCK
+from pymc_rare.simulators.processes import kill_descendants
 
 #: By run and then by thread. A model may hold compiled functions and solvers, which threads cannot share.
 _problems: dict[str, dict[int, Any]] = {}
@@ -89,6 +92,11 @@ class Workers:
         self._cores, self._key = cores, uuid.uuid4().hex
         self._payload: Any = None
         self._is_first = True
+        self._abandoned: list[Any] = []  #: Tasks that were still running when their batch ended.
+
+    @property
+    def are_several(self) -> bool:
+        return not self.own or self._cores > 1
 
     @property
     def count(self) -> int:
@@ -130,35 +138,47 @@ class Workers:
             warnings.filterwarnings("ignore", ".*multi-threaded, use of fork", DeprecationWarning)
             return self.executor.submit(_call, self._key, payload, os.getpid(), job, _Sealed(arguments))
 
-    def run(self, job: Callable[..., Any], tasks: Sequence[Sequence[Any]]) -> Iterator[Any]:
-        """Yield ``job(problem, *arguments)`` for each task, in order."""
+    def run(self, job: Callable[..., Any], tasks: Sequence[Sequence[Any]]) -> Iterator[tuple[int, Any]]:
+        """Yield each task's position with ``job(problem, *arguments)``, as it ends."""
         if self._payload is None:
             self._start()
+        pending: dict[int, Any] = {}
+        ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+
+        def submit(i: int, payload: Any) -> None:
+            pending[i] = self._submit(payload, job, tasks[i])
+            pending[i].add_done_callback(lambda _: ended.put(i))
+
         # A user's executor may start a task on a thread or process that has not had the problem yet.
         payload, self._is_first = self._payload if self._is_first and not self.own else None, False
-        pending = [self._submit(payload, job, arguments) for arguments in tasks]
         try:
             for i in range(len(tasks)):
-                while _is_missing(result := pending[i].result()):
-                    # Send all again that have come back so, or they would run one after another.
-                    for j, future in enumerate(pending[i:], i):
-                        if future.done() and not future.exception() and _is_missing(future.result()):
-                            pending[j] = self._submit(self._payload, job, tasks[j])
-                yield result
+                submit(i, payload)
+            while pending:
+                if _is_missing(result := pending.pop(i := ended.get()).result()):
+                    submit(i, self._payload)
+                else:
+                    yield i, result
+        except futures.BrokenExecutor as error:
+            error.add_note("If a black box killed it, give that box on_error= or timeout=, so that only the call dies.")
+            raise
         finally:
-            for future in pending:
-                if not future.done():
-                    future.cancel()
+            self._abandoned += [future for future in pending.values() if not (future.done() or future.cancel())]
 
     def close(self) -> None:
-        _problems.pop(self._key, None)
         if self.own and self.executor is not None:
-            processes = list(self.executor._processes.values())
+            processes = list((self.executor._processes or {}).values())
             self.executor.shutdown(wait=False, cancel_futures=True)
             for process in processes:  # After Ctrl-C one may be hours into a call.
-                process.terminate()
+                with suppress(psutil.Error):
+                    psutil.Process(process.pid).suspend()  # Or it would take its children's death for a failed call.
+                kill_descendants(process.pid)
+                process.kill()
             for process in processes:
                 process.join()
+        elif self._abandoned and not is_dask(self.executor):  # Their child processes end with the run's lease.
+            futures.wait(self._abandoned, timeout=0.5)
+        _problems.pop(self._key, None)
 
 
 class _Sealed:

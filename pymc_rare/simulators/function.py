@@ -1,69 +1,250 @@
-"""Call a user's function on many rows, check what it returns, and name the input that it raises on."""
+"""Call a user's function on many rows, check what it returns, and record every call as it ends."""
 
-from collections.abc import Callable, Sequence
+import inspect
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_rare.arrays import Array
+from pymc_rare.arrays import Array, side_by_side
+from pymc_rare.simulators.meter import KEPT_FAILURES, CallLog, FailedCall, current_meter
+from pymc_rare.simulators.processes import Died, Isolated
+from pymc_rare.simulators.signature import Layout, labels, shown, width
+from pymc_rare.simulators.store import INPUT, OUTPUT, BoundStore, CallStore, Record
+
+
+@dataclass(frozen=True)
+class Handling:
+    """What is done around each call."""
+
+    store: CallStore | None = None
+    timeout: float | None = None
+    on_error: str = "raise"
 
 
 class UserFunction:
-    """A user's function, applied to many rows."""
+    """A user's function, applied to many rows.
 
-    def __init__(self, function: Callable[..., Any], batched: bool, shape: tuple[int, ...]) -> None:
-        self.function, self.batched, self.shape = function, batched, shape
+    Parameters
+    ----------
+    outputs
+        The entries of the dict that it returns, if it returns one. They are laid out in one vector, of ``shape``.
+    keywords
+        The names of the arguments, if it is a program, which knows them only by name.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        batched: bool,
+        shape: tuple[int, ...],
+        handling: Handling = Handling(),  # noqa: B008 (it is frozen)
+        outputs: Layout = (),
+        keywords: tuple[str, ...] = (),
+    ) -> None:
+        self.function, self.batched, self.shape = function, batched, (width(outputs),) if outputs else shape
+        self.handling, self.outputs, self.keywords = handling, outputs, keywords
         self.name = getattr(function, "__name__", type(function).__name__)
-        self.is_own = str(getattr(getattr(function, "func", function), "__module__", "")).startswith("pymc_rare.")
+        module = str(getattr(getattr(function, "func", function), "__module__", ""))
+        self.is_own = module.startswith("pymc_rare.") and not keywords
+        self.gradient: UserFunction | None = None
+        self._stores: dict[tuple[tuple[int, ...], ...], BoundStore] = {}
+
+    @property
+    def is_program(self) -> bool:
+        """Whether each call starts a process of its own, so that threads are enough to run several at once."""
+        return bool(self.keywords)
+
+    @property
+    def may_start_processes(self) -> bool:
+        return self.is_program or bool(self.handling.timeout) or self.handling.on_error != "raise"
+
+    def inputs(self, shapes: Sequence[tuple[int, ...]]) -> Layout:
+        """Name arguments of these shapes, as the function does if it can be asked."""
+        names = list(self.keywords)
+        with suppress(TypeError, ValueError):
+            parameters = inspect.signature(self.function).parameters.values()
+            names = names or [x.name for x in parameters if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+        return tuple((names[i] if i < len(names) else f"{INPUT}{i}", tuple(own)) for i, own in enumerate(shapes))
+
+    def store_for(self, shapes: Sequence[tuple[int, ...]]) -> BoundStore | None:
+        """Return the store, which is refused if it is not for arguments of these shapes."""
+        if (store := self.handling.store) is None:
+            return None
+        if (key := tuple(shapes)) not in self._stores or not store.path.exists():
+            outputs = self.outputs or ((OUTPUT, self.shape),)
+            self._stores[key] = BoundStore(store, self.inputs(shapes), outputs, self.is_program)
+        return self._stores[key]
+
+    def check_store(self, shapes: Sequence[tuple[int, ...]]) -> None:
+        """Look at the store afresh, since another may have taken its place since the last run."""
+        self._stores.pop(tuple(shapes), None)
+        self.store_for(shapes)
+
+    def accepts(self, record: Record) -> bool:
+        """Tell whether a stored call stands, or is a failure that deserves another try."""
+        if record.status == "timeout" and (record.seconds or 0) < (self.handling.timeout or np.inf):
+            return False
+        return record.status == "ok" or self.handling.on_error != "raise" or record.status == "nan"
+
+    def log_of(self, records: Sequence[Record], shapes: Sequence[tuple[int, ...]], calls: int) -> CallLog:
+        """Return the log of some calls. Without ``on_error``, NaN is a result like any other."""
+        excused = ("ok", "nan") if self.handling.on_error == "raise" else ("ok",)
+        failed = [record for record in records if record.status not in excused]
+        names = labels(self.inputs(shapes)) if failed else []
+        failures = [
+            FailedCall(
+                self.name, x.status, x.message, dict(zip(names, x.inputs.tolist(), strict=True)), self.handling.on_error
+            )
+            for x in failed[:KEPT_FAILURES]
+        ]
+        return CallLog(calls, len(failed), failures)
 
     def __call__(self, arguments: Sequence[Array], lenient: bool = False) -> Array:
         """Return a row of numbers per particle: the result, then whether it was boolean.
 
-        If ``lenient``, a row or a batch on which the function raises gives NaN.
+        If ``lenient``, a row or a batch on which the function raises gives NaN, even without ``on_error``.
         """
-        n, parts = len(arguments[0]), []
-        shape = (n, *self.shape) if self.batched else self.shape
-        for given in [arguments] if self.batched else zip(*arguments, strict=True):
-            try:
-                result = self.function(*(x.copy() for x in given))  # Copies, since it may write to its arguments.
-            except Exception as error:
-                if not lenient:
-                    error.add_note(f"The black box {self.name} raised this on {self._blamed(given)}.")
-                    raise
-                result = np.full(shape, np.nan)
-            parts.append(self._checked(result, shape))
-        values = np.array(parts, dtype=float).reshape(n, -1)
+        n = len(arguments[0])
+        batches = [arguments] if self.batched else ([a[i : i + 1] for a in arguments] for i in range(n))
+        with self._runner() as run:
+            parts = [part for batch in batches for part in self._answers(run, batch, lenient)]
         is_boolean = all(part.dtype == bool or np.isnan(part).all() for part in parts)
-        return np.column_stack([values, np.full(n, is_boolean)])
+        return np.column_stack([np.concatenate(parts, dtype=float), np.full(n, is_boolean)])
 
-    def _blamed(self, arguments: Sequence[Array]) -> str:
-        """Name the input that the function raised on. A batch is narrowed down by bisection."""
-        while self.batched and len(arguments[0]) > 1:
-            half = len(arguments[0]) // 2
-            halves = [[a[:half] for a in arguments], [a[half:] for a in arguments]]
-            if (guilty := next(filter(self._raises, halves), None)) is None:
-                break
-            arguments = guilty
-        return f"the {'batch' if self.batched else 'input'} {shown(arguments)}"
+    @contextmanager
+    def _runner(self) -> Iterator[Callable[..., Any]]:
+        may_die = self.handling.on_error != "raise" and current_meter().isolates
+        if self.is_program or not (self.handling.timeout or may_die):
+            yield self.function
+        else:
+            with closing(Isolated(self.function, self.handling.timeout)) as run:
+                yield run
 
-    def _raises(self, arguments: Sequence[Array]) -> bool:
+    def _answers(self, run: Callable[..., Any], batch: Sequence[Array], lenient: bool) -> Iterator[Array]:
+        """Make one call and record it. Under ``on_error``, a batch that fails is tried again in halves."""
+        rows, start, is_handled = len(batch[0]), time.perf_counter(), self.handling.on_error != "raise"
         try:
-            self.function(*(a.copy() for a in arguments))
-        except Exception:
-            return True
-        return False
+            result = run(*((a if self.batched else a[0]).copy() for a in batch))  # It may write to its arguments.
+        except (Exception, SystemExit) as error:
+            if is_handled and rows > 1:
+                for half in (slice(rows // 2), slice(rows // 2, None)):
+                    yield from self._answers(run, [a[half] for a in batch], lenient)
+                return
+            values = np.full((rows, self._width(batch)), np.nan)
+            self._record(batch, values, time.perf_counter() - start, error)
+            if not (is_handled or lenient):
+                error.add_note(f"The black box {self.name} raised this on {self._blamed(run, batch)}.")
+                raise
+        else:
+            values = self._flat(result, batch)
+            self._record(batch, values, time.perf_counter() - start, None)
+        yield values
 
-    def _checked(self, result: Any, shape: tuple[int, ...]) -> Array:
-        value = np.array(result)  # A copy, since the function may use its array again.
+    def _record(self, batch: Sequence[Array], values: Array, seconds: float, error: BaseException | None) -> None:
+        if self.is_own:
+            return
+        rows, shapes = len(values), [a.shape[1:] for a in batch]
+        store = self.store_for(shapes)
+        if store is None and error is None and self.handling.on_error == "raise":
+            return current_meter().add(CallLog(rows))
+        status = "timeout" if isinstance(error, TimeoutError) else "died" if isinstance(error, Died) else "error"
+        message = "" if error is None else f"{type(error).__name__}: {error}"
+        inputs, is_nan, now = side_by_side(batch, rows), np.isnan(values).any(axis=1), time.time()
+        records = [
+            Record(
+                inputs[i],
+                values[i],
+                values.dtype == bool,
+                status if message else "nan" if is_nan[i] else "ok",
+                message,
+                seconds / rows,
+                now,
+            )
+            for i in (range(rows) if store else np.flatnonzero(is_nan))
+        ]
+        if store and not (message and rows > 1):  # A batch that raised does not show which of its rows are at fault.
+            store.write_if_possible(records)
+        current_meter().add(self.log_of(records, shapes, rows))
+
+    def _blamed(self, run: Callable[..., Any], batch: Sequence[Array]) -> str:
+        """Name the input that the function raised on. A batch is narrowed down by bisection."""
+
+        def raises(part: Sequence[Array]) -> bool:
+            try:
+                run(*(a.copy() for a in part))
+            except Exception:
+                return True
+            return False
+
+        while len(batch[0]) > 1:
+            half = len(batch[0]) // 2
+            if (guilty := next(filter(raises, [[a[:half] for a in batch], [a[half:] for a in batch]]), None)) is None:
+                break
+            batch = guilty
+        return f"the batch {shown(batch)}" if self.batched else f"the input {shown([a[0] for a in batch])}"
+
+    def _width(self, batch: Sequence[Array]) -> int:
+        return int(np.prod(self.shape))
+
+    def _entries(self, result: Any) -> list[tuple[Any, tuple[int, ...]]]:
+        """Return each output of a result, with the shape that it should have."""
+        if not self.outputs:
+            return [(result, self.shape)]
+        if missing := [name for name, _ in self.outputs if not hasattr(result, "keys") or name not in result]:
+            had = f"the entries {list(result)}" if isinstance(result, Mapping) else f"a {type(result).__name__}"
+            raise TypeError(
+                f"The black box {self.name} returned {had}. With outputs= it must return a dict that has {missing[0]!r}."
+            )
+        return [(result[name], shape) for name, shape in self.outputs]
+
+    def _flat(self, result: Any, batch: Sequence[Array]) -> Array:
+        """Return a result as a matrix with a row per particle."""
+        parts = [self._checked(value, shape, len(batch[0])) for value, shape in self._entries(result)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def _checked(self, result: Any, shape: tuple[int, ...], rows: int) -> Array:
+        value, shape = np.array(result), (rows, *shape) if self.batched else shape  # It may use its array again.
         if value.dtype.kind not in "biuf":
-            raise TypeError(f"The black box {self.name} returned {result!r}. It must return real numbers.")
+            hint = " For a dict, name its entries with outputs=." if isinstance(result, Mapping) else ""
+            raise TypeError(f"The black box {self.name} returned {result!r}. It must return real numbers.{hint}")
         if value.shape != shape and value.squeeze().shape != np.empty(shape).squeeze().shape:
             raise ValueError(
-                f"The black box {self.name} returned shape {value.shape}, not {shape}. Declare the shape of one "
-                "particle's result with shape=; with batched=True, return one result per row of the arguments."
+                f"The black box {self.name} returned shape {value.shape}, not {shape}. {self._shape_advice}"
             )
-        return value.reshape(shape)
+        return value.reshape(rows, -1)
+
+    _shape_advice = (
+        "Declare the shape of one particle's result with shape=; with batched=True, return one result per row of the "
+        "arguments."
+    )
 
 
-def shown(values: Sequence[Any]) -> str:
-    return "(" + ", ".join(np.array2string(np.asarray(v), threshold=200, floatmode="unique") for v in values) + ")"
+class Jacobian(UserFunction):
+    """The derivatives of a function. A row holds them by output, then by argument."""
+
+    _shape_advice = "A derivative has the shape of the result, followed by that of the argument."
+
+    def __init__(self, function: Callable[..., Any], of: UserFunction) -> None:
+        handling = Handling(None, of.handling.timeout, of.handling.on_error)
+        super().__init__(function, of.batched, of.shape, handling, of.outputs)
+        self.name = f"{of.name}'s gradient"
+
+    def _width(self, batch: Sequence[Array]) -> int:
+        return super()._width(batch) * sum(a[0].size for a in batch)
+
+    def _flat(self, result: Any, batch: Sequence[Array]) -> Array:
+        rows, blocks = len(batch[0]), []
+        for entry, shape in self._entries(result):
+            slopes = [entry] if len(batch) == 1 and not (isinstance(entry, tuple) and len(entry) == 1) else entry
+            if not hasattr(slopes, "__len__") or len(slopes) != len(batch):
+                raise TypeError(f"{self.name} must return a derivative for each of the {len(batch)} arguments.")
+            size, parts = int(np.prod(shape)), []
+            for slope, a in zip(slopes, batch, strict=True):
+                flat = np.zeros(size * a.size) if slope is None else self._checked(slope, shape + a.shape[1:], rows)
+                parts.append(flat.reshape(rows, size, -1))
+            blocks.append(np.concatenate(parts, axis=2, dtype=float))
+        return np.concatenate(blocks, axis=1).reshape(rows, -1)

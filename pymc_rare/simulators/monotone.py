@@ -15,8 +15,9 @@ from pymc_rare.arrays import Array
 from pymc_rare.model.graph.ops import Monotone
 from pymc_rare.model.numeric.program import Session
 from pymc_rare.simulators.cache import cached_rows
-from pymc_rare.simulators.function import UserFunction, shown
+from pymc_rare.simulators.function import UserFunction
 from pymc_rare.simulators.ops import FunctionOp
+from pymc_rare.simulators.signature import shown
 
 #: Calls that each batch of scores spends on checking a claim of monotonicity.
 SPOT_CHECKS = 4

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_rare.arrays import Array
 from pymc_rare.compat import DifferentiableOp
+from pymc_rare.model.graph.basic import size
 from pymc_rare.model.graph.ops import Cacheable
 from pymc_rare.model.numeric.program import Session
 from pymc_rare.simulators.cache import cached_rows, varies_discretely
@@ -29,6 +30,14 @@ class FunctionOp(DifferentiableOp, Cacheable):
 
     def __str__(self) -> str:
         return f"BlackBox{{{self.function.name}}}"
+
+    @property
+    def on_error(self) -> str:
+        return self.function.handling.on_error
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.function.gradient is not None
 
     def for_one_use(self, inputs: Sequence[Variable], serial: int) -> Self:
         op = copy.copy(self)
@@ -57,3 +66,27 @@ class BlackBox(FunctionOp):
     def run_in_session(self, session: Session, *values: Array) -> Any:
         rows = cached_rows(self.function, self.key, values, session)
         return rows[:, :-1].reshape(len(rows), *self.function.shape), rows[:, -1] > 0
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        if self.function.gradient is None:
+            return super().pullback(inputs, outputs, cotangents)
+        if isinstance(cotangents[0].type, DisconnectedType):
+            return [pt.zeros_like(x, dtype="float64") for x in inputs]
+        slopes, gradients, start = cotangents[0].ravel() @ _Derivatives(self.function.gradient, False)(*inputs), [], 0
+        for x in inputs:
+            gradients.append(slopes[start : start + x.size].reshape(x.shape, ndim=x.ndim))
+            start = start + x.size
+        return gradients
+
+
+class _Derivatives(FunctionOp):
+    """A user's gradient, as a matrix with a row for each number of the result and a column for each of the inputs."""
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        sizes = [size(x) for x in inputs]
+        shape = int(np.prod(self.function.shape)), None if None in sizes else sum(sizes)  # type: ignore[arg-type]
+        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=shape)])
+
+    def run_in_session(self, session: Session, *values: Array) -> Any:
+        rows = cached_rows(self.function, None, values, session)
+        return rows[:, :-1].reshape(len(rows), int(np.prod(self.function.shape)), -1)

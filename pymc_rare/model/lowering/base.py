@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable, equal_computations
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
@@ -71,6 +71,7 @@ class Lowering:
         self.blocks: list[Block] = []
         self.owner = ""
         self._boxes = 0
+        self._uses: dict[Op, list[Apply]] = {}
 
     def __call__(self, variable: Variable) -> Variable:
         return self.lower([variable], self.memo)[0]
@@ -116,14 +117,23 @@ class Lowering:
         if any(isinstance(out.type, RandomType) for out in node.outputs):
             return [out.type() for out in node.outputs]
         if isinstance(op, Cacheable):
-            self._boxes += 1
-            return op.for_one_use(inputs, self._boxes).make_node(*inputs).outputs
+            return self._use(op, inputs).outputs
         if op_name(op) == "CumOp" and inputs[0].type.dtype[0] in "biu":
             # PyTensor declares the input's type, but counts in 64 bits, as NumPy does.
             inputs = [folded(inputs[0].astype("uint64" if inputs[0].type.dtype == "uint64" else "int64"))]
         if op_name(op) == "MakeVector" and any(x.type.dtype != op.dtype for x in inputs):
             return [folded(pt.stack(inputs))]
         return rebuilt(node, inputs)
+
+    def _use(self, op: Any, inputs: list[Variable]) -> Apply:
+        """Return the node that calls a black box on these inputs. A call that is written twice is made once."""
+        self._boxes += 1  # Checkpoints hold caches under these numbers, so a repeated call takes one too.
+        for known in (uses := self._uses.setdefault(op, [])):
+            with suppress(RecursionError):  # Very deep expressions are taken to differ.
+                if len(known.inputs) == len(inputs) and equal_computations(known.inputs, inputs):
+                    return known
+        uses.append(op.for_one_use(inputs, self._boxes).make_node(*inputs))
+        return uses[-1]
 
     def _without_dims(self, node: Apply, inputs: list[Variable]) -> list[Variable]:
         """Translate a ``pymc.dims`` operation to plain tensors, whose axes follow the order of its dims."""

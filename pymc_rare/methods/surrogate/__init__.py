@@ -1,0 +1,1 @@
+"""Active learning of a surrogate, for black boxes whose calls are few."""

@@ -1,0 +1,194 @@
+"""Learn a surrogate, estimate on it by the default method, and give way to sampling if it fails its checks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.engine.budget import Request
+from pymc_rare.engine.method import Setup
+from pymc_rare.engine.study import Study
+from pymc_rare.estimates.run import NO_ESTIMATE, Run
+from pymc_rare.kernels.acs import ACSKernel
+from pymc_rare.kernels.portfolio import PortfolioKernel
+from pymc_rare.methods.auto.method import Auto
+from pymc_rare.methods.routes import SharedPosterior, routed_study
+from pymc_rare.problem.base import Problem
+from pymc_rare.surrogates.assessment import Assessment
+from pymc_rare.surrogates.learning import ActiveLearning
+from pymc_rare.surrogates.schedule import FEWEST_SAMPLING, FINEST, Plan
+from pymc_rare.tags import saved
+
+#: The calls without a budget or a target, or this many for each input. With a target, they are planned as TARGET_CALLS
+#: over its square, which is about what importance sampling takes. That is also the yardstick for giving way to it.
+DEFAULT_CALLS, CALLS_PER_INPUT, TARGET_CALLS = 200, 5, 10.0
+#: Sampling on the surrogate aims at a third of the surrogate's own cov, with a number of draws between these.
+FREE_CALLS = 40_000, 200_000
+
+
+def planned_calls(request: Request, inputs: int) -> int:
+    """Return the evaluations that a surrogate may take."""
+    if not request.target_cov:
+        return request.max_calls or max(DEFAULT_CALLS, CALLS_PER_INPUT * inputs)
+    calls = int(max(DEFAULT_CALLS, CALLS_PER_INPUT * inputs, TARGET_CALLS / request.target_cov**2))
+    return min(calls, request.max_calls or calls)
+
+
+@saved("surrogate_study")
+@dataclass(kw_only=True)
+class SurrogateStudy(Study):
+    """Its pilot learns. Its chains stand for those of the study that makes the estimate."""
+
+    workers: int = 1
+    may_give_way: bool = False  #: Whether the default method chose it.
+    learning: ActiveLearning | None = None  #: Once it has ended.
+    free: Study | None = None  #: The default method on the surrogate.
+    sampling: Study | None = None  #: The default method on the true model, if the surrogate gave way to it.
+
+    def __post_init__(self) -> None:
+        self._adopt(self.sampling or self.free)
+
+    def _adopt(self, inner: Study | None) -> None:
+        """Have the traits of the study that makes the estimate, on which the findings about a model depend."""
+        for name in ("moves_particles", "independent_chains", "carries_modes") if inner else ():
+            setattr(self, name, getattr(inner, name))
+
+    @property
+    def _inner(self) -> Study | None:
+        return self.sampling or self.free
+
+    @property
+    def at_work(self) -> Study:
+        return self.sampling.at_work if self.sampling else self
+
+    def view(self, problem: Problem) -> Problem:
+        return self.sampling.view(problem) if self.sampling else problem
+
+    def reporter(self, problem: Problem) -> Problem:
+        if self.sampling or not (self.free and self.learning and self.learning.training and problem.emulation):
+            return problem
+        return self.learning.training.emulated(problem.emulation).mean
+
+    @property
+    def calls(self) -> int:
+        return self.pilot.ledger.calls + (self.sampling.calls if self.sampling else 0)
+
+    @property
+    def visits(self) -> int:
+        return self._inner.visits if self._inner else 0
+
+    @property
+    def expected_calls(self) -> int | None:
+        return self.pilot.task.plan.budget if isinstance(self.pilot.task, ActiveLearning) else None
+
+    @property
+    def is_splitting(self) -> bool:
+        return self._inner is not None and self._inner.is_splitting
+
+    @property
+    def enumerated(self) -> Array:
+        return self._inner.enumerated if self._inner else super().enumerated
+
+    @property
+    def posteriors(self) -> list[Array]:
+        return self._inner.posteriors if self._inner else []
+
+    @property
+    def assessment(self) -> Assessment | None:
+        """What the real calls say of the surrogate, unless sampling made the estimate."""
+        return Assessment(self.learning) if self.learning and self.learning.rounds and not self.sampling else None
+
+    def _plan(self, problem: Problem) -> Plan:
+        assert (emulation := problem.emulation) is not None
+        budget = planned_calls(self.request, max(box.inputs for box in emulation.boxes))
+        can_sample = self.may_give_way and not emulation.in_likelihood
+        return Plan(budget, self.request.target_cov, self.workers, np.sqrt(2 * TARGET_CALLS) if can_sample else None)
+
+    def _default_study(self, problem: Problem, request: Request) -> Study:
+        generators = [
+            np.random.Generator(np.random.SFC64(x))
+            for x in self.pilot.rng.integers(2**63, size=(request.chains + 1, 2))
+        ]
+        kernel = PortfolioKernel() if len(problem.marginals) < problem.dim else ACSKernel()
+        setup = Setup(request, generators, kernel, lambda _: np.zeros(0, int), problem)
+        return routed_study(Auto(), setup, SharedPosterior()) if len(problem.informed) else Auto()._study(setup)
+
+    def plan(self, problem: Problem) -> bool:
+        if self.phase == "start":  # Or the start of more work, from a checkpoint.
+            task, plan = self.pilot.task or self.learning, self._plan(problem)
+            self.pilot.task = task.resumed(plan) if isinstance(task, ActiveLearning) else ActiveLearning(plan=plan)
+            self.phase, self.learning, self.free = "pilot", None, None
+            return True
+        if self.phase == "pilot":
+            assert isinstance(self.pilot.task, ActiveLearning)
+            self.learning = self.pilot.task
+            self._conclude(problem, self.learning)
+            self.pilot.task, self.phase = None, "main"
+        if self.sampling is not None:
+            if self.sampling.plan(problem):
+                return True
+            self._end_sampling(self.sampling)
+        return False
+
+    def _conclude(self, problem: Problem, learning: ActiveLearning) -> None:
+        """Estimate on the surrogate, or start sampling with the calls that are left."""
+        request, assessment = self.request, Assessment(learning)
+        left = request.max_calls - learning.used if request.max_calls else None
+        if learning.obstacle and not self.may_give_way:
+            raise ValueError(f"No surrogate can be learned, since {learning.obstacle}. Use method='auto'.")
+        cause = learning.obstacle or assessment.rejection(request.target_cov, left)
+        is_affordable = left is None or left >= (len(self.chains) if learning.obstacle else FEWEST_SAMPLING)
+        if cause and is_affordable and (learning.obstacle or learning.plan.sampling):
+            self.sampling = self._default_study(problem, replace(request, max_calls=left))
+            self.reason = (
+                f"A surrogate was tried for {learning.used} evaluations, and gave way to sampling since {cause}."
+            )
+        elif learning.obstacle:
+            self.notes = (f"No surrogate could be learned, since {learning.obstacle}.",)
+        else:
+            self._estimate_on_surrogate(problem, assessment)
+
+    def _estimate_on_surrogate(self, problem: Problem, assessment: Assessment) -> None:
+        assert problem.emulation is not None and assessment.learning.training is not None
+        surrogate = assessment.learning.training.emulated(problem.emulation).mean
+        target = min(max(assessment.cov / 3, FINEST), (self.request.target_cov or 1) / 3)
+        calls = int(np.clip(TARGET_CALLS / 2 / target**2, *FREE_CALLS))
+        free = self._default_study(surrogate, replace(self.request, target_cov=None, max_calls=calls))
+        free.run_here(surrogate)
+        self.free, self.reason, self.notes = free, assessment.reason, assessment.findings + free.notes
+        self._adopt(free)
+
+    def _end_sampling(self, sampling: Study) -> None:
+        self.reason = f"{self.reason.removesuffix(sampling.reason).strip()} {sampling.reason}"
+        self.notes = sampling.notes
+        self.pilot.ledger.visits = self.pilot.ledger.calls
+        self._adopt(sampling)
+
+    def extend(self, request: Request) -> bool:
+        if self.sampling is not None:
+            return False
+        self.request, self.phase, self.notes = request, "start", ()
+        if isinstance(self.pilot.task, ActiveLearning):
+            self.learning, self.pilot.task = self.pilot.task, None
+        return True
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+        if self.sampling is not None:
+            self.sampling.interrupt()
+            self._end_sampling(self.sampling)
+        elif isinstance(task := self.pilot.task, ActiveLearning):
+            self.learning, self.pilot.task = task, None
+            self.reason = Assessment(task).reason if task.rounds else ""
+
+    def _completed(self, run: Run | None) -> Run | None:
+        assessment = self.assessment
+        if assessment is None:
+            return run
+        return assessment.applied(run) if run else assessment.rough_run(NO_ESTIMATE)
+
+    def estimate(self) -> Run | None:
+        return self._completed(self._inner.estimate() if self._inner else None)
+
+    def chain_runs(self) -> list[Run | None]:
+        return list(map(self._completed, self._inner.chain_runs() if self._inner else super().chain_runs()))

@@ -1,0 +1,157 @@
+"""A program with input files as a black box."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.simulators.blackbox import Wrapped, as_tensor, checked_handling, wrapped
+from pymc_rare.simulators.processes import run_program
+from pymc_rare.simulators.templates import Templates
+
+#: The files in a call's folder that take what the program prints, and how many bytes of that an error shows.
+STDOUT, STDERR, SHOWN_BYTES = "stdout.txt", "stderr.txt", 500
+
+
+def _checked_command(command: Any) -> list[str]:
+    if (
+        not isinstance(command, list | tuple)
+        or not command
+        or not all(isinstance(x, str | os.PathLike) for x in command)
+    ):
+        raise TypeError(
+            f"command must be a list of strings, such as ['solver', '-i', 'in.txt'], not {command!r}. No shell is used."
+        )
+    program, *arguments = map(os.fspath, command)
+    if (found := shutil.which(os.path.expanduser(program))) is None:
+        raise FileNotFoundError(f"The program {program!r} was not found, or is not executable. Give its whole path.")
+    return [os.path.abspath(found), *arguments]
+
+
+def _ending(path: Path) -> str:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - SHOWN_BYTES))
+        return file.read().decode(errors="replace").strip()
+
+
+class ProgramCall:
+    """Runs the program once, in a new folder, which is deleted unless the call fails."""
+
+    def __init__(self, command: Any, templates: Any, read: Any, files: Any, folder: Any, timeout: float | None) -> None:
+        self.command, self.templates, self.read, self.timeout = (
+            _checked_command(command),
+            Templates(templates),
+            read,
+            timeout,
+        )
+        self.__name__ = Path(self.command[0]).name
+        if not callable(read):
+            raise TypeError(
+                f"read must be a function that takes the call's folder and returns its result, not {read!r}."
+            )
+        self.files = [
+            Path(x).expanduser().absolute() for x in ([files] if isinstance(files, str | os.PathLike) else files)
+        ]
+        self.folder = None if folder is None else Path(folder).expanduser().absolute()
+        if missing := [x for x in self.files if not x.exists()]:
+            raise FileNotFoundError(f"files has {missing[0]}, which does not exist.")
+        if self.folder and not self.folder.is_dir():
+            raise FileNotFoundError(f"folder must be a folder that exists, not {self.folder}.")
+        names = [*self.templates.files, *(x.name for x in self.files), STDOUT, STDERR]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"A call's folder would have two files named {twice[0]!r}. Rename one.")
+
+    def __call__(self, *values: Array) -> Any:
+        folder = Path(tempfile.mkdtemp(prefix=f"{self.__name__}-", dir=self.folder))
+        try:
+            result = self._run(folder, values)
+        except Exception as error:
+            kind = TimeoutError if isinstance(error, TimeoutError) else RuntimeError
+            raise kind(f"{error} The call's files are kept in {folder}") from error
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        if not has_nan(result):
+            shutil.rmtree(folder, ignore_errors=True)
+        return result
+
+    def _run(self, folder: Path, values: Sequence[Array]) -> Any:
+        for source in self.files:
+            (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
+        self.templates.write(folder, dict(zip(self.templates.names, values, strict=True)))
+        with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
+            code = run_program(self.command, folder, out, err, self.timeout)
+        if code:
+            printed = _ending(folder / STDERR) or _ending(folder / STDOUT)
+            raise RuntimeError(f"{self.__name__} ended with exit code {code}, after printing {printed!r}.")
+        try:
+            result = self.read(folder)
+            has_nan(result)
+        except Exception as error:
+            raise RuntimeError(f"read gave no numbers: {type(error).__name__}: {error}.") from error
+        return result
+
+
+def has_nan(result: Any) -> bool:
+    """Tell whether a result, or an entry of it that holds numbers, has NaN."""
+    if isinstance(result, Mapping):
+        return any(np.asarray(x).dtype.kind == "f" and has_nan(x) for x in result.values())
+    return bool(np.isnan(result).any())
+
+
+class External(Wrapped):
+    """What ``external`` returns: call it with a tensor for each placeholder."""
+
+    def __call__(self, *arguments: Any, **values: Any) -> Any:
+        templates = self.op.function.function.templates  # type: ignore[attr-defined]
+        if arguments:
+            raise TypeError(f"Call a program with keywords, one for each placeholder: {', '.join(templates.names)}.")
+        tensors = {name: as_tensor(x) for name, x in values.items()}
+        templates.check({name: x.type.shape for name, x in tensors.items()})
+        return super().__call__(*(tensors[name] for name in templates.names))
+
+
+def external(
+    command: Sequence[str | os.PathLike[str]],
+    templates: Mapping[str, str | os.PathLike[str]],
+    read: Callable[[Path], Any],
+    *,
+    files: Sequence[str | os.PathLike[str]] = (),
+    folder: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Any:
+    """Make a program usable on tensors, which are passed as keywords. Calls run side by side, one for each core.
+
+    Each call has a new folder as its working directory, where ``stdout.txt`` and ``stderr.txt`` take what it prints. It
+    fails if the exit code is not 0 or if ``read`` raises, and then its folder is kept.
+
+    Parameters
+    ----------
+    command
+        The program and its arguments, as a list. No shell is used, and nothing in it is replaced.
+    templates
+        From the name of each input file to its text, or to the ``Path`` of a file of at most 100 MB. ``$name`` and
+        ``${name}`` stand for a value with all its digits, ``${name[2]}`` for one element, and ``$$`` for a dollar sign.
+    read
+        A function from the call's folder to its result.
+    files
+        Files and folders to copy into each call's folder as they are.
+    folder
+        Where to make the calls' folders. By default, the system's place for temporary files.
+    **options
+        Those of ``blackbox``, but for ``batched``. ``gradient`` gets the values in the alphabetical order of their names.
+    """
+    if options.pop("batched", False):
+        raise ValueError("A program answers one call at a time. Leave batched= out.")
+    handling = checked_handling(
+        *(options.pop(name, None) for name in ("store", "timeout")), options.pop("on_error", "raise")
+    )
+    if unknown := [name for name in options if name not in ("monotone", "cache", "shape", "outputs", "gradient")]:
+        raise TypeError(f"external has no option {unknown[0]!r}. See blackbox for those that it takes.")
+    call = ProgramCall(command, templates, read, files, folder, handling.timeout)
+    return External(wrapped(call, handling, keywords=call.templates.names, **options))

@@ -1,0 +1,1 @@
+"""Gaussian processes of black boxes, and the active learning that trains them."""

@@ -1,0 +1,166 @@
+"""What the real calls say of a surrogate: the error that it adds to an estimate, and the doubts to report."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.estimates.run import Run
+from pymc_rare.surrogates.candidates import BAND
+from pymc_rare.surrogates.learning import ActiveLearning, Round
+from pymc_rare.surrogates.schedule import FEWEST_CORRECTIONS
+
+#: An interval whose ends differ by more than this factor shows a surrogate that has not settled.
+UNSETTLED = 3.0
+#: Surprises in this first share of the calls are part of learning.
+EARLY = 0.5
+#: The cov of an estimate from one round's candidates alone.
+CANDIDATES_COV = 0.3
+#: The quantile for the interval of a correction. It is above the normal's, since its terms are few and skewed.
+CORRECTION_QUANTILE = 2.2
+
+NO_REAL_FAILURE = (
+    "No real call failed, so the failure region is only the surrogate's extrapolation, and may not exist or lie "
+    "elsewhere. Allow more calls."
+)
+NOT_SETTLED = (
+    "The surrogate is still unsure of the failure region, so the estimate and its interval are rough. Allow more calls."
+)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Of a learning that has had at least one round."""
+
+    learning: ActiveLearning
+
+    @property
+    def last(self) -> Round:
+        return self.learning.final or self.learning.rounds[-1]
+
+    @property
+    def corrections(self) -> int:
+        """The real calls on which the estimate is corrected."""
+        correction = self.learning.correction
+        return correction.called if correction and correction.called >= FEWEST_CORRECTIONS // 2 else 0
+
+    @cached_property
+    def _factor_and_sides(self) -> tuple[float, Array]:
+        """The true probability over the surrogate's, and the logs of how far the interval reaches below and above it."""
+        last = self.last
+        if self.learning.correction is not None and self.corrections:
+            factor, variance = self.learning.correction.factor()
+            factor = max(factor, 0.05)
+            return factor, np.full(2, CORRECTION_QUANTILE * np.sqrt(variance) / factor)
+        with np.errstate(divide="ignore"):
+            return 1.0, np.abs(
+                np.log(np.array([last.lower, last.upper]) / last.probability)
+            ) if last.probability else np.full(2, np.inf)
+
+    @property
+    def factor(self) -> float:
+        return self._factor_and_sides[0]
+
+    @property
+    def cov(self) -> float:
+        """The coefficient of variation that is due to the surrogate."""
+        sides = self._factor_and_sides[1]
+        return float(np.minimum(sides, 10).mean() / (CORRECTION_QUANTILE if self.corrections else BAND))
+
+    @property
+    def late_surprises(self) -> int:
+        """The verdicts that the surrogate was sure of and had wrong, after its first calls."""
+        return sum(when > EARLY * self.learning.used for when, _ in self.learning.surprises)
+
+    @property
+    def _is_refuted(self) -> bool:
+        return self.late_surprises > 0.01 * self.learning.used * (1 - EARLY)
+
+    def rejection(self, target: float | None, left: int | None) -> str:
+        """Say why sampling with the calls that are left would be better, if it would."""
+        if not (self.learning.failures and self.last.probability):
+            return "it found no failure"
+        if self._is_refuted:
+            return "real calls contradicted it where it was sure"
+        is_rough = self.cov > 0.9 * target if target else self.learning.plan.loses_to_sampling(self.cov, left or 0)
+        return "its own error stayed too large" if is_rough else ""
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        last, found = self.last, []
+        if last.probability and not self.learning.failures:
+            found.append(NO_REAL_FAILURE)
+        if last.probability and self._factor_and_sides[1].sum() > np.log(UNSETTLED):
+            found.append(NOT_SETTLED)
+        if self._is_refuted:
+            found.append(
+                f"{self.late_surprises} real calls contradicted the surrogate where it was sure. The black box may have "
+                "a jump or a way of failing that the surrogate cannot follow, so the estimate may be far off. Allow "
+                "10,000 calls or more, so that the true model is sampled, or return each way of failing as an output."
+            )
+        if last.undefined > 0.01 * last.probability:
+            found.append(
+                f"With a probability of about {last.undefined:.1g} the event is NaN on the surrogate, and was counted "
+                "as safe. Say what NaN means, with pt.where(pt.isnan(g), ...)."
+            )
+        return tuple(found)
+
+    @property
+    def reason(self) -> str:
+        learning, training = self.learning, self.learning.training
+        stored = sum(map(len, training.stored)) if training else 0
+        learned = learning.used - self.corrections
+        start = f"A surrogate was learned from {learned} evaluations{f' and {stored} stored calls' * bool(stored)}"
+        if self.corrections:
+            return (
+                f"{start}, and corrected by the factor {self.factor:.3f} on {self.corrections} more. The estimate assumes "
+                "only that no way of failing hides where the surrogate is sure and no call went."
+            )
+        return (
+            f"{start}. The estimate rests on it, and assumes that each black box is smooth between and beyond the calls. "
+            "The interval includes the surrogate's own error under that assumption."
+        )
+
+    def applied(self, run: Run) -> Run:
+        """Return an estimate on the surrogate as one of the true model."""
+        if not run.probability:  # A surrogate that never fails bounds nothing.
+            return replace(run, bound=1.0, binomial=False, exact_interval=None)
+        factor, sides = self._factor_and_sides
+        own = np.abs(np.log(np.maximum(run.interval, 1e-300) / run.probability))
+        probability = min(run.probability * factor, 1.0)
+        lower, upper = probability * np.exp(np.minimum(np.hypot(own, sides), 700) * [-1, 1])
+        curve = run.curve
+        if curve is not None and self.learning.spreads is not None:
+            curve = replace(
+                curve,
+                cov2=curve.cov2 + np.interp(curve.threshold, *self.learning.spreads) ** 2 * (curve.threshold != 0),
+            )
+        weights = None if run.largest_weights is None else factor * run.largest_weights
+        return replace(
+            run,
+            probability=probability,
+            cov2=run.cov2 + self.cov**2,
+            exact_interval=(float(lower), min(float(upper), 1.0)),
+            curve=curve,
+            largest_weights=weights,
+        )
+
+    def rough_run(self, empty: Run) -> Run:
+        """Return the estimate of the last candidates, for a run that was interrupted."""
+        return self.applied(
+            replace(empty, probability=self.last.probability, cov2=CANDIDATES_COV**2, inverse_ess=0.01, size=1)
+        )
+
+    def history(self, probability: float) -> Array:
+        """Return a row for each round: the evaluations, the estimate and its band, given the final estimate.
+
+        Each round's candidates were judged by the surrogate before it too. Chaining those ratios back from the final
+        estimate removes most of the candidates' own noise.
+        """
+        rows, anchor = [], probability / self.factor
+        for x in reversed(self.learning.rounds):
+            scale = anchor / x.probability if anchor and x.probability else 1.0
+            rows.append([x.calls, *(min(scale * value, 1.0) for value in (x.probability, x.lower, x.upper))])
+            anchor = scale * x.before if 0.3 * x.probability < x.before < 3 * x.probability else 0.0
+        return np.reshape(rows[::-1], (-1, 4))

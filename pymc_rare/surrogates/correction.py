@@ -1,0 +1,102 @@
+"""Correct a frozen surrogate on real calls, after Dubourg, Sudret and Deheeger (2013).
+
+The surrogate serves as a control variate: P = P̃ + E[1(true failure) - 1(predicted failure)]. The difference is estimated
+from candidates that are drawn with known chances (Horvitz and Thompson, 1952): mostly where the surrogate is unsure,
+and in part where it is sure, which tests that claim. A surrogate in the likelihood is corrected by the ratio of the true
+likelihood to its own, in the same sum and in the normalising constant.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.surrogates.candidates import Candidates
+from pymc_rare.tags import saved
+
+#: The shares of the calls for unsure candidates, for predicted failures, and for the rest by their nearness to failure.
+SHARES = 0.8, 0.1, 0.1
+#: Doubts are computed with standard deviations this much wider than the surrogate's.
+WIDENED = 1.5
+#: Candidates come from Markov chains, so this many are worth one independent draw.
+DEPENDENCE = 2.0
+
+
+def inclusion_chances(wanted: Array, count: int) -> Array:
+    """Return chances in proportion to ``wanted``, but at most 1, that sum to ``count``."""
+    order = np.argsort(-wanted)
+    rest = np.cumsum(wanted[order][::-1])[::-1][:count]
+    factors = (count - np.arange(count)) / rest
+    return np.minimum(wanted * factors[np.argmax(factors * wanted[order][:count] <= 1 + 1e-12)], 1)
+
+
+@saved("surrogate_correction")
+@dataclass(frozen=True)
+class Correction:
+    """The chosen candidates, in random order, so that those called so far are a sample too."""
+
+    u: Array
+    weight: Array  #: Each one's weight over its chance.
+    chance: Array
+    index: Array
+    doubt: Array
+    log_weight: Array  #: As the surrogate has it.
+    probability: float  #: Of the surrogate, on all candidates.
+    has_failed: Array = field(default_factory=lambda: np.zeros(0, bool))  #: Of those called.
+    ratio: Array = field(default_factory=lambda: np.zeros(0))  #: Their true likelihood over the surrogate's.
+
+    @classmethod
+    def planned(cls, candidates: Candidates, count: int, rng: np.random.Generator) -> "Correction":
+        weight, fails, probability = candidates.weight, candidates.index < 0, candidates.probability
+        unsure = np.sqrt(candidates.doubt(WIDENED)) if candidates.shifts is None else candidates.doubt(WIDENED)
+        # Each level has as many candidates, so this favours the safe ones of the deepest levels.
+        near = (
+            np.sqrt(
+                np.minimum(weight, probability / max(fails.sum(), 1)) / np.maximum(weight / np.median(weight[fails]), 1)
+            )
+            * ~fails
+        )
+        parts = [weight * unsure, weight * fails, near]
+        wanted = sum(share * part / part.sum() for share, part in zip(SHARES, parts, strict=True) if part.any())
+        order, chance = rng.permutation(len(weight)), inclusion_chances(wanted + 1e-300, min(count, len(weight)))
+        rows = rng.permutation(
+            order[np.diff(np.floor(np.cumsum(chance[order]) + (start := rng.random())), prepend=np.floor(start)) > 0]
+        )
+        doubt = np.minimum(candidates.doubt()[rows], 0.5)
+        return cls(
+            candidates.u[rows],
+            (weight / chance)[rows],
+            chance[rows],
+            candidates.index[rows],
+            doubt,
+            np.zeros(len(rows)),
+            probability,
+        )
+
+    @property
+    def called(self) -> int:
+        return len(self.has_failed)
+
+    def observed(self, has_failed: Array, log_weight: Array) -> "Correction":
+        """Take in what the true model gave for the next candidates."""
+        change = log_weight - self.log_weight[self.called : self.called + len(log_weight)]
+        ratio = np.exp(np.minimum(np.nan_to_num(change), 30))
+        return replace(self, has_failed=np.append(self.has_failed, has_failed), ratio=np.append(self.ratio, ratio))
+
+    def factor(self) -> tuple[float, float]:
+        """Return the true probability over the surrogate's, and the variance of that.
+
+        A few calls may show no wrong verdict by luck, so the variance is at least what the surrogate's own doubts give,
+        and allows for one wrong verdict more.
+        """
+        n, part = self.called, self.called / len(self.u)
+        weight, chance = self.weight[:n] / part, self.chance[:n] * part
+        gained = weight * (self.ratio * self.has_failed - (self.index[:n] < 0)) / self.probability
+        constant = max(1 + weight @ (self.ratio - 1), 0.1)
+        factor = (1 + gained.sum()) / constant
+        # The second term is the error of the candidates themselves.
+        spread = 1 - chance + DEPENDENCE * chance
+        residuals, units = (gained - factor * weight * (self.ratio - 1)) / constant, weight / self.probability
+        usual = np.median(units)
+        expected = np.minimum(units, 10 * usual) ** 2 * self.doubt[:n] @ spread
+        return float(factor), float(max(residuals**2 @ spread, expected) + usual**2)

@@ -1,0 +1,103 @@
+"""The surrogate of one black box: a regression of its outputs and, once a call has failed, a classifier of that."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_rare.arrays import Array
+from pymc_rare.problem.emulation import BoxCalls
+from pymc_rare.surrogates.classification import classified
+from pymc_rare.surrogates.gaussian_process import GaussianProcess
+from pymc_rare.surrogates.regression import Regression, fitted
+from pymc_rare.surrogates.transforms import InputMap
+from pymc_rare.tags import saved
+
+#: Up to this many outputs each have a process of their own. More share one.
+SEPARATE_OUTPUTS = 8
+#: The calibration rests on the latest of the forecasts: this share of them, but at least this many.
+RECENT_SHARE, FEWEST_RECENT = 0.4, 8
+REMEMBERED_BATCHES = 256
+
+
+@saved("box_surrogate")
+@dataclass(frozen=True)
+class BoxSurrogate:
+    """A ``Predictor``. Its standard deviations are widened by how far its forecasts of new calls have been off."""
+
+    input_map: InputMap
+    regressions: tuple[Regression, ...] = ()
+    classifier: GaussianProcess | None = None
+    #: For each call that active learning chose, by regression, the squared error of its forecast over its variance.
+    forecasts: Array = field(default_factory=lambda: np.zeros((0, 1)))
+    restarted_at: int = 0  #: The calls at the last fit that started afresh.
+
+    def refitted(self, calls: BoxCalls) -> "BoxSurrogate":
+        known, restarts = calls[calls.answered], len(calls) >= 1.3 * self.restarted_at
+        parts = np.split(known.y, known.y.shape[1] if known.y.shape[1] <= SEPARATE_OUTPUTS else 1, axis=1)
+        earlier = self.regressions or [None] * len(parts)
+        return replace(
+            self,
+            regressions=tuple(
+                fitted(self.input_map, known.x, y, own, restarts) for y, own in zip(parts, earlier, strict=True)
+            ),
+            classifier=None if len(known) == len(calls) else classified(self.input_map, calls.x, calls.answered),
+            restarted_at=len(calls) if restarts else self.restarted_at,
+        )
+
+    def squared_errors(self, calls: BoxCalls) -> Array:
+        """Return the squared error of each answered call over its variance before calibration, by regression."""
+        calls, columns = calls[calls.answered], []
+        for regression, y in zip(self.regressions, np.split(calls.y, len(self.regressions), axis=1), strict=True):
+            mean, deviation = regression.process.predicted(calls.x)
+            columns.append((((regression.output_map(y) - mean) / (deviation + 1e-12)) ** 2).mean(axis=1))
+        return np.column_stack(columns)
+
+    def tested(self, calls: BoxCalls) -> "BoxSurrogate":
+        """Note how well some new calls were forecast."""
+        errors = self.squared_errors(calls)
+        return replace(self, forecasts=np.concatenate([self.forecasts, errors]) if len(self.forecasts) else errors)
+
+    @cached_property
+    def calibration(self) -> Array:
+        """By regression, the factor on its standard deviations."""
+        recent = self.forecasts[-max(FEWEST_RECENT, int(RECENT_SHARE * len(self.forecasts))) :]
+        # One gross error, as at a kink, says little about the rest, and the new call has mended the fit there.
+        squares = np.minimum(recent, 25).mean(axis=0) if len(recent) else np.ones(len(self.regressions))
+        return np.sqrt(np.maximum(squares, 1))
+
+    @property
+    def processes(self) -> list[GaussianProcess]:
+        return [x.process for x in self.regressions] + ([self.classifier] if self.classifier else [])
+
+    @cached_property
+    def _batches(self) -> dict[int, list[tuple[Array, Array]]]:
+        return {}
+
+    def _latent(self, position: int, x: Array, errors: Array | None) -> Array:
+        """Return a process off by some standard deviations. The same rows are often asked for with other errors."""
+        if errors is None:
+            return self.processes[position].predicted_mean(x)
+        if (key := hash(x.tobytes())) not in self._batches:
+            if len(self._batches) >= REMEMBERED_BATCHES:
+                del self._batches[next(iter(self._batches))]
+            self._batches[key] = [process.predicted(x) for process in self.processes]
+        mean, deviation = self._batches[key][position]
+        return mean + deviation * errors
+
+    def outputs(self, x: Array, errors: Array | None) -> Array:
+        count = len(self.regressions)
+        own = (
+            [None] * count
+            if errors is None
+            else [e * c for e, c in zip(np.split(errors[:, :-1], count, axis=1), self.calibration, strict=True)]
+        )
+        y = np.hstack(
+            [regression.output_map.inverse(self._latent(i, x, own[i])) for i, regression in enumerate(self.regressions)]
+        )
+        return y if self.classifier is None else np.where(self.answers(x, errors)[:, None] > 0, y, np.nan)
+
+    def answers(self, x: Array, errors: Array | None) -> Array:
+        if self.classifier is None:
+            return np.ones(len(x))
+        return self._latent(len(self.regressions), x, None if errors is None else errors[:, -1:])[:, 0]

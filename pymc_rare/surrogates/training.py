@@ -1,0 +1,118 @@
+"""The surrogates of all of a model's black boxes, with the calls that they have learned from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import spatial
+
+from pymc_rare.arrays import Array
+from pymc_rare.problem.emulation import BoxCalls, Emulated, Emulation, Observed
+from pymc_rare.surrogates.candidates import sign_patterns
+from pymc_rare.surrogates.predictor import BoxSurrogate
+from pymc_rare.surrogates.transforms import InputMap
+from pymc_rare.tags import saved
+
+#: The most calls that a process is fitted to, since its work grows with their cube, and the most of them from a store.
+MOST_CALLS, MOST_STORED = 800, 300
+#: A stored call is left out if an input is further than this many times the reference's spread from its centre.
+STORED_REACH = 8.0
+#: An exploring call is worth fitting if it was off by more than two standard deviations, or if the calls are few.
+FEW_CALLS, NOTABLE_ERROR = 100, 4.0
+
+
+@saved("surrogate_training")
+@dataclass(frozen=True)
+class Training:
+    """By box, in the order of ``Emulation.boxes``."""
+
+    calls: tuple[BoxCalls, ...]
+    stored: tuple[BoxCalls, ...]  #: Those from stores that are used.
+    failing: tuple[bool, ...]  #: Whether a particle fails where the box does not answer.
+    surrogates: tuple[BoxSurrogate, ...] = ()
+    is_fitted: bool = False
+
+    @classmethod
+    def empty(cls, emulation: Emulation) -> "Training":
+        none = tuple(BoxCalls(np.zeros((0, box.inputs)), np.zeros((0, box.outputs))) for box in emulation.boxes)
+        return cls(none, none, (False,) * len(none))
+
+    @property
+    def known(self) -> list[BoxCalls]:
+        return [stored + own for stored, own in zip(self.stored, self.calls, strict=True)]
+
+    def added(self, observed: Observed, emulation: Emulation, selective: bool) -> "Training":
+        """Take in new calls. If ``selective``, those that were well predicted are left out once there are many."""
+        calls = []
+        for i, (own, new) in enumerate(zip(self.calls, observed.calls, strict=True)):
+            if selective and len(own) > FEW_CALLS:
+                is_news = (self.surrogates[i].answers(new.x, None) > 0) != new.answered
+                is_news[new.answered] |= (self.surrogates[i].squared_errors(new) > NOTABLE_ERROR).any(axis=1)
+                new = new[is_news]
+            new = new[np.isfinite(new.x).all(axis=1)]
+            calls.append((own + new)[np.arange(min(len(own) + len(new), MOST_CALLS - len(self.stored[i])))])
+        # Without on_error, a region that gives no margin is learned as if it failed, to see whether it matters.
+        is_undefined = bool(np.isnan(observed.margin).any())
+        failing = tuple(
+            was or is_undefined and box.on_error == "raise" and not new.answered.all()
+            for was, box, new in zip(self.failing, emulation.boxes, observed.calls, strict=True)
+        )
+        is_fitted = self.is_fitted and failing == self.failing and list(map(len, calls)) == list(map(len, self.calls))
+        return replace(self, calls=tuple(calls), failing=failing, is_fitted=is_fitted)
+
+    def tested(self, observed: Observed) -> "Training":
+        """Note how well the surrogates forecast some new calls."""
+        return replace(
+            self, surrogates=tuple(x.tested(new) for x, new in zip(self.surrogates, observed.calls, strict=True))
+        )
+
+    def with_stored(self, emulation: Emulation, reference: Array) -> "Training":
+        """Take from the stores the calls that lie nearest to the inputs of some particles."""
+        stored = []
+        for box, calls in enumerate(emulation.stored()):
+            own = {row.tobytes() for row in self.calls[box].x}
+            calls = calls[
+                np.array([row.tobytes() not in own for row in calls.x], bool) & np.isfinite(calls.x).all(axis=1)
+            ]
+            if len(calls) and (self.surrogates or not box):
+                x = np.concatenate(emulation.inputs(reference, self.surrogates, box))
+                standard = self.surrogates[box].input_map if self.surrogates else InputMap.of(x)
+                calls = calls[(np.abs(standard(calls.x)) < STORED_REACH).all(axis=1)]
+                if len(calls) > MOST_STORED:
+                    distances = spatial.distance.cdist(
+                        np.nan_to_num(standard(x[:: 1 + len(x) // 200])), standard(calls.x)
+                    )
+                    calls = calls[np.argsort(distances.argsort(axis=1).argsort(axis=1).min(axis=0))[:MOST_STORED]]
+            stored.append(calls[np.arange(min(len(calls), MOST_STORED))])
+        return replace(self, stored=tuple(stored), is_fitted=False)
+
+    def fitted(self, emulation: Emulation, reference: Array) -> "Training":
+        """Refit every surrogate. ``reference`` holds particles that span the model, for the scales of the inputs."""
+        surrogates: list[BoxSurrogate] = []
+        for box, calls in enumerate(self.known):
+            if self.surrogates:
+                surrogate = self.surrogates[box]
+            else:  # A box that reads its own outputs is scaled by its first use.
+                x = np.concatenate(emulation.inputs(reference, surrogates, box))
+                surrogate = BoxSurrogate(
+                    InputMap.of(np.concatenate([x[np.isfinite(x).all(axis=1)], self.calls[box].x]))
+                )
+            surrogates.append(surrogate.refitted(calls))
+        failing = tuple(
+            was or box.on_error == "failed" and x.classifier is not None
+            for was, box, x in zip(self.failing, emulation.boxes, surrogates, strict=True)
+        )
+        return replace(self, surrogates=tuple(surrogates), failing=failing, is_fitted=True)
+
+    def emulated(self, emulation: Emulation) -> Emulated:
+        return emulation.emulated(self.surrogates, self.failing)
+
+    def patterns(self, emulation: Emulation) -> Array:
+        is_uncertain = np.ones(emulation.error_columns, bool)
+        for box, columns in emulation.uses:
+            is_uncertain[columns.stop - 1] = self.surrogates[box].classifier is not None
+        return sign_patterns(is_uncertain)
+
+    def inputs(self, emulation: Emulation, u: Array) -> list[tuple[int, Array]]:
+        """Return, for each use of a box, the box and its inputs at some particles."""
+        boxes = range(len(self.surrogates))
+        return [(box, np.nan_to_num(x)) for box in boxes for x in emulation.inputs(u, self.surrogates, box)]
