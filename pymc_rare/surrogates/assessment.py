@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.estimates.run import Run
-from pymc_rare.surrogates.candidates import BAND
+from pymc_rare.surrogates.candidates import BAND, band_sides
 from pymc_rare.surrogates.learning import ActiveLearning, Round
 from pymc_rare.surrogates.schedule import FEWEST_CORRECTIONS
 
@@ -17,8 +17,6 @@ UNSETTLED = 3.0
 EARLY = 0.5
 #: The cov of an estimate from one round's candidates alone.
 CANDIDATES_COV = 0.3
-#: The quantile for the interval of a correction. It is above the normal's, since its terms are few and skewed.
-CORRECTION_QUANTILE = 2.2
 
 NO_REAL_FAILURE = (
     "No real call failed, so the failure region is only the surrogate's extrapolation, and may not exist or lie "
@@ -48,15 +46,9 @@ class Assessment:
     @cached_property
     def _factor_and_sides(self) -> tuple[float, Array]:
         """The true probability over the surrogate's, and the logs of how far the interval reaches below and above it."""
-        last = self.last
         if self.learning.correction is not None and self.corrections:
-            factor, variance = self.learning.correction.factor()
-            factor = max(factor, 0.05)
-            return factor, np.full(2, CORRECTION_QUANTILE * np.sqrt(variance) / factor)
-        with np.errstate(divide="ignore"):
-            return 1.0, np.abs(
-                np.log(np.array([last.lower, last.upper]) / last.probability)
-            ) if last.probability else np.full(2, np.inf)
+            return self.learning.correction.factor()
+        return 1.0, np.array(band_sides(self.last.probability, self.last.lower, self.last.upper))
 
     @property
     def factor(self) -> float:
@@ -65,8 +57,7 @@ class Assessment:
     @property
     def cov(self) -> float:
         """The coefficient of variation that is due to the surrogate."""
-        sides = self._factor_and_sides[1]
-        return float(np.minimum(sides, 10).mean() / (CORRECTION_QUANTILE if self.corrections else BAND))
+        return float(np.minimum(self._factor_and_sides[1], 10).mean() / BAND)
 
     @property
     def late_surprises(self) -> int:

@@ -23,8 +23,21 @@ BAND = 2.0
 #: The errors at which the graph is evaluated.
 RADII = np.array([0.0, 1.0, 2.0, 4.0])
 MOST_SIGN_PATTERNS = 8
+#: A wrong verdict at an index beyond this is a surprise.
+SURPRISE = 3.0
 #: What an error in the log likelihood counts for, beside a like share of wrong verdicts.
 LIKELIHOOD_WEIGHT = 0.3
+
+
+def is_surprise(index: Array, has_failed: Array) -> Array:
+    return np.where(has_failed, index, -index) > SURPRISE
+
+
+def band_sides(probability: float, lower: float, upper: float) -> tuple[float, float]:
+    """Return the logs of how far a band reaches below and above a probability."""
+    if not probability:
+        return np.inf, np.inf
+    return float(np.log(probability / lower)) if lower else np.inf, float(np.log(upper / probability))
 
 
 def sign_patterns(is_uncertain: Array) -> Array:

@@ -18,7 +18,7 @@ LABEL_NOISE, DAMPING, SWEEPS = 1e-4, 0.5, 30
 def classified(input_map: InputMap, x: Array, answered: Array) -> GaussianProcess:
     """Return a process that is positive where the box answers."""
     covariance, powers = (
-        Covariance(np.full(x.shape[1], 2 * np.sqrt(x.shape[1])), 0.1, 0.3, 1e-8),
+        Covariance(np.full(x.shape[1], 2 * np.sqrt(x.shape[1])), 0.1, 0.3, 1e-8, np.zeros((x.shape[1], 0))),
         np.zeros(len(input_map.positive)),
     )
     t, sign = input_map(x, powers), np.where(answered, 1.0, -1.0)

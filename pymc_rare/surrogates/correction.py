@@ -11,15 +11,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.surrogates.candidates import Candidates
+from pymc_rare.surrogates.candidates import BAND, Candidates, band_sides, is_surprise
 from pymc_rare.tags import saved
 
 #: The shares of the calls for unsure candidates, for predicted failures, and for the rest by their nearness to failure.
 SHARES = 0.8, 0.1, 0.1
 #: Doubts are computed with standard deviations this much wider than the surrogate's.
-WIDENED = 1.5
+WIDENED = 1.25
 #: Candidates come from Markov chains, so this many are worth one independent draw.
 DEPENDENCE = 2.0
+#: The quantile for the interval. It is above the normal's, since the terms are few and skewed.
+QUANTILE = 2.2
 
 
 def inclusion_chances(wanted: Array, count: int) -> Array:
@@ -42,21 +44,18 @@ class Correction:
     doubt: Array
     log_weight: Array  #: As the surrogate has it.
     probability: float  #: Of the surrogate, on all candidates.
+    band: tuple[float, float]  #: The logs of how far the surrogate's own band reaches below and above that.
     has_failed: Array = field(default_factory=lambda: np.zeros(0, bool))  #: Of those called.
     ratio: Array = field(default_factory=lambda: np.zeros(0))  #: Their true likelihood over the surrogate's.
 
     @classmethod
     def planned(cls, candidates: Candidates, count: int, rng: np.random.Generator) -> "Correction":
         weight, fails, probability = candidates.weight, candidates.index < 0, candidates.probability
-        unsure = np.sqrt(candidates.doubt(WIDENED)) if candidates.shifts is None else candidates.doubt(WIDENED)
-        # Each level has as many candidates, so this favours the safe ones of the deepest levels.
-        near = (
-            np.sqrt(
-                np.minimum(weight, probability / max(fails.sum(), 1)) / np.maximum(weight / np.median(weight[fails]), 1)
-            )
-            * ~fails
-        )
-        parts = [weight * unsure, weight * fails, near]
+        # A single heavy candidate from the bulk says little about its surroundings, so its claim is limited.
+        unsure = np.minimum(weight * candidates.doubt(WIDENED), probability / count)
+        deepest = np.median(weight[fails])
+        near = np.minimum(weight / deepest, deepest / weight) * ~fails  # The last levels before failure.
+        parts = [unsure, weight * fails, near]
         wanted = sum(share * part / part.sum() for share, part in zip(SHARES, parts, strict=True) if part.any())
         order, chance = rng.permutation(len(weight)), inclusion_chances(wanted + 1e-300, min(count, len(weight)))
         rows = rng.permutation(
@@ -71,6 +70,7 @@ class Correction:
             doubt,
             np.zeros(len(rows)),
             probability,
+            band_sides(probability, *candidates.band),
         )
 
     @property
@@ -83,7 +83,7 @@ class Correction:
         ratio = np.exp(np.minimum(np.nan_to_num(change), 30))
         return replace(self, has_failed=np.append(self.has_failed, has_failed), ratio=np.append(self.ratio, ratio))
 
-    def factor(self) -> tuple[float, float]:
+    def measured(self) -> tuple[float, float]:
         """Return the true probability over the surrogate's, and the variance of that.
 
         A few calls may show no wrong verdict by luck, so the variance is at least what the surrogate's own doubts give,
@@ -100,3 +100,16 @@ class Correction:
         usual = np.median(units)
         expected = np.minimum(units, 10 * usual) ** 2 * self.doubt[:n] @ spread
         return float(factor), float(max(residuals**2 @ spread, expected) + usual**2)
+
+    def factor(self) -> tuple[float, Array]:
+        """Return the true probability over the surrogate's, and the logs of how far its interval reaches either way.
+
+        The measurement is weighted with the surrogate's own band, unless it contradicts that.
+        """
+        factor, variance = self.measured()
+        factor, band = max(factor, 0.05), np.array(self.band)
+        error, prior, index = np.sqrt(variance) / factor, band.mean() / BAND, self.index[: self.called]
+        if is_surprise(index, self.has_failed).any() or not abs(np.log(factor)) < 2 * np.hypot(error, prior) < np.inf:
+            return factor, np.full(2, QUANTILE * error)
+        trust = prior**2 / (prior**2 + error**2)
+        return factor**trust, np.hypot(trust * QUANTILE * error, (1 - trust) * band)

@@ -1,4 +1,8 @@
-"""The prior covariance of a surrogate: constant, linear and squared trends, Matérn 5/2, and noise."""
+"""The prior covariance of a surrogate: constant, linear and squared trends, a local term, and noise.
+
+The local term mixes Matérn 5/2, which bears kinks, with the squared exponential, which learns a smooth function faster.
+Its distance has a length for each input, and a few oblique directions, along which a ridge such as a resonance varies.
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +13,7 @@ from pymc_rare.tags import saved
 
 #: The variance of the constant. All variances are relative to that of the linear trend.
 CONSTANT = 10.0
+SMOOTH_RATE = 0.125
 
 
 def scaled_distances(a: Array, b: Array) -> Array:
@@ -19,13 +24,12 @@ def scaled_distances(a: Array, b: Array) -> Array:
     return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
-def matern(r: Array) -> Array:
-    value = r / 3
-    value += 1
-    value *= r
-    value += 1
-    value *= np.exp(-r)
-    return value
+def local_terms(r: Array) -> tuple[Array, Array]:
+    """Return Matérn 5/2 and the squared exponential that is nearest to it, at such distances."""
+    rough, squares = np.exp(-r), r * r
+    rough *= squares / 3 + r + 1
+    squares *= -SMOOTH_RATE
+    return rough, np.exp(squares, out=squares)
 
 
 @saved("surrogate_covariance")
@@ -35,8 +39,10 @@ class Covariance:
 
     lengths: Array
     squared: float
-    local: float  #: The variance of the Matérn term.
+    local: float  #: The variance of the local term.
     noise: float
+    directions: Array  #: A column for each.
+    rough: float = 1.0  #: The share of Matérn 5/2 in the local term.
 
     def trends(self, t: Array) -> Array:
         """Return features whose inner products are the trends' covariance."""
@@ -45,8 +51,16 @@ class Covariance:
             [np.full(len(t), np.sqrt(CONSTANT)), t / root, np.sqrt(self.squared) / root * (t * t - 1)]
         )
 
+    def stretched(self, t: Array) -> Array:
+        """Return coordinates in which the local term's distance is Euclidean."""
+        return np.hstack([t / self.lengths, t @ self.directions])
+
     def correlation(self, a: Array, b: Array) -> Array:
-        return matern(scaled_distances(a / self.lengths, b / self.lengths))
+        rough, smooth = local_terms(scaled_distances(self.stretched(a), self.stretched(b)))
+        rough -= smooth
+        rough *= self.rough
+        rough += smooth
+        return rough
 
     def __call__(self, a: Array, b: Array) -> Array:
         """Return the covariance of each row of a with each of b, without the noise."""

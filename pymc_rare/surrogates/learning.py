@@ -17,7 +17,7 @@ from pymc_rare.problem.target import Context
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates import selection
-from pymc_rare.surrogates.candidates import BAND, Candidates, indices
+from pymc_rare.surrogates.candidates import BAND, Candidates, indices, is_surprise
 from pymc_rare.surrogates.correction import Correction
 from pymc_rare.surrogates.schedule import Plan
 from pymc_rare.surrogates.splitting import finished, free_context
@@ -28,8 +28,6 @@ from pymc_rare.tags import saved
 LEVEL, FINAL_LEVEL = 1000, 6000
 #: The particles that set the scales of the inputs, and the far points among which exploring chooses.
 REFERENCE, FAR_POINTS = 300, 1000
-#: A wrong verdict at an index beyond this is a surprise.
-SURPRISE = 3.0
 
 
 @saved("learning_round")
@@ -115,14 +113,9 @@ class ActiveLearning(Task):
         )
 
     def _designed(self, context: Context, wanted: int) -> Self:
-        u = selection.design(size := self.plan.design(wanted, self.used), context.problem, self._whitening, context.rng)
-        return replace(
-            self,
-            batch=Batch(
-                u if not self.used else selection.design(size + 1, context.problem, self._whitening, context.rng)[1:],
-                np.zeros(size),
-            ),
-        )
+        size, skipped = self.plan.design(wanted, self.used), int(self.used > 0)  # The centre is called once.
+        u = selection.design(size + skipped, context.problem, self._whitening, context.rng)[skipped:]
+        return replace(self, batch=Batch(u, np.zeros(size)))
 
     def _observed(self, context: Context, emulation: Emulation, u: Array, lenient: bool) -> Observed:
         observed, ledger = emulation.observe(u, lenient), context.ledger
@@ -146,7 +139,7 @@ class ActiveLearning(Task):
                 self, used=used, done=True, obstacle=f"the black box {observed.verdicts[0]} gives only yes or no"
             )
         training = self.training.tested(observed) if batch.learning else self.training
-        wrong = fails[~is_undefined & (np.where(fails, batch.index, -batch.index) > SURPRISE)]
+        wrong = fails[~is_undefined & is_surprise(batch.index, fails)]
         return replace(
             self,
             training=training.added(observed, emulation, selective=bool(self.rounds) and not batch.learning),
@@ -248,10 +241,9 @@ class ActiveLearning(Task):
 
     def _corrected(self, context: Context, emulation: Emulation, correction: Correction) -> Self:
         rows = slice(correction.called, correction.called + self.plan.correcting_batch(len(correction.u)))
-        # The surest candidates may lie far out, where the model need not be defined.
         observed = self._observed(context, emulation, u := correction.u[rows], lenient=False)
         fails, used = observed.margin <= 0, self.used + len(u)
-        wrong = fails[np.where(fails, correction.index[rows], -correction.index[rows]) > SURPRISE]
+        wrong = fails[is_surprise(correction.index[rows], fails)]
         correction = correction.observed(
             fails, observed.log_weight if emulation.in_likelihood else correction.log_weight[rows]
         )

@@ -58,7 +58,9 @@ class Plan:
         """Return "learn", "explore" or "correct", with the number of calls."""
         size, left = self._filled(GROWTH * used - BATCH / 2), self.budget - used
         if not is_learned and used < self.learning:
-            is_due = not may_fail or explored + size <= EXPLORING_SHARES[0] * used and used + 2 * size < self.learning
+            is_due = (
+                not may_fail or explored + size / 2 <= EXPLORING_SHARES[0] * used and used + 2 * size < self.learning
+            )
             return "explore" if is_due else "learn", min(size, self.learning - used)
         quota = max(FEWEST_EXPLORING, EXPLORING_SHARES[1] * self.budget)
         room = left - (FEWEST_CORRECTIONS if self.learning < self.budget else 0)
@@ -74,8 +76,7 @@ class Plan:
         called, left = correction.called, len(correction.u) - correction.called
         if not left or called < FEWEST_CORRECTIONS:
             return not left
-        factor, variance = correction.factor()
-        cov = np.sqrt(variance) / max(factor, 1e-3)
+        cov = correction.factor()[1].mean() / 2
         return cov <= max(FINEST, 0.8 * (self.target or 0)) or self.loses_to_sampling(
             cov * np.sqrt(called / (called + left)), left
         )
