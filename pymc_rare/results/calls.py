@@ -70,7 +70,7 @@ def surrogate_group(assessment: Assessment, pooled: Run, calls_each: int) -> xr.
         "correcting_calls": ((), calls_each * assessment.corrections),
         "stored_calls": ((), sum(map(len, learning.training.stored)) if learning.training else 0),
         "real_failures": ((), learning.failures),
-        "surprises": ((), assessment.late_surprises),
+        "surprises": ((), assessment.surprises),
         "correction": ((), assessment.factor),
         "cov": ((), assessment.cov),
     }

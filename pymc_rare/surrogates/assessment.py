@@ -9,18 +9,24 @@ from pymc_rare.arrays import Array
 from pymc_rare.estimates.run import Run
 from pymc_rare.surrogates.candidates import BAND, band_sides
 from pymc_rare.surrogates.learning import ActiveLearning, Round
-from pymc_rare.surrogates.schedule import FEWEST_CORRECTIONS
+from pymc_rare.surrogates.schedule import FEWEST_CORRECTIONS, SETTLED
 
 #: An interval whose ends differ by more than this factor shows a surrogate that has not settled.
 UNSETTLED = 3.0
-#: Surprises in this first share of the calls are part of learning.
-EARLY = 0.5
+#: Surprises in this first share of the calls are part of learning. Later, so many for each call may be chance.
+EARLY, CHANCE_SURPRISES = 0.5, 0.005
+#: The most by which the estimate may exceed the candidates' own, through their noise alone.
+UNJUDGED = 2.5
 #: The cov of an estimate from one round's candidates alone.
 CANDIDATES_COV = 0.3
 
 NO_REAL_FAILURE = (
     "No real call failed, so the failure region is only the surrogate's extrapolation, and may not exist or lie "
     "elsewhere. Allow more calls."
+)
+NOT_JUDGED = (
+    "Most of the estimate is from failures that the surrogate predicts where no call has checked it, so it may be far "
+    "too high. Allow more calls."
 )
 NOT_SETTLED = (
     "The surrogate is still unsure of the failure region, so the estimate and its interval are rough. Allow more calls."
@@ -60,13 +66,23 @@ class Assessment:
         return float(np.minimum(self._factor_and_sides[1], 10).mean() / BAND)
 
     @property
-    def late_surprises(self) -> int:
-        """The verdicts that the surrogate was sure of and had wrong, after its first calls."""
-        return sum(when > EARLY * self.learning.used for when, _ in self.learning.surprises)
+    def surprises(self) -> int:
+        """The verdicts that the surrogate was sure of and had wrong, unless it has since had the calls to mend that."""
+        return len(self._late) + len(self._unmended)
+
+    @property
+    def _late(self) -> list[int]:
+        return [when for when, _ in self.learning.surprises if when > EARLY * self.learning.used]
+
+    @property
+    def _unmended(self) -> list[int]:
+        """The early surprises that overturned a settled band, if that has not settled again."""
+        overturning = [when for when, cov in self.learning.surprises if cov <= SETTLED and when not in self._late]
+        return overturning if self.last.cov > SETTLED else []
 
     @property
     def _is_refuted(self) -> bool:
-        return self.late_surprises > 0.01 * self.learning.used * (1 - EARLY)
+        return bool(self._unmended) or len(self._late) > CHANCE_SURPRISES * self.learning.used
 
     def rejection(self, target: float | None, left: int | None) -> str:
         """Say why sampling with the calls that are left would be better, if it would."""
@@ -86,7 +102,7 @@ class Assessment:
             found.append(NOT_SETTLED)
         if self._is_refuted:
             found.append(
-                f"{self.late_surprises} real calls contradicted the surrogate where it was sure. The black box may have "
+                f"{self.surprises} of the real calls contradicted the surrogate where it was sure. The black box may have "
                 "a jump or a way of failing that the surrogate cannot follow, so the estimate may be far off. Allow "
                 "10,000 calls or more, so that the true model is sampled, or return each way of failing as an output."
             )
@@ -118,9 +134,13 @@ class Assessment:
         if not run.probability:  # A surrogate that never fails bounds nothing.
             return replace(run, bound=1.0, binomial=False, exact_interval=None)
         factor, sides = self._factor_and_sides
+        # The band and the correction speak only for the failures that the candidates hold.
+        unjudged = np.log(run.probability / max(self.last.probability, 1e-300))
+        is_unjudged = unjudged > np.log(UNJUDGED)
+        sides = sides + [unjudged * is_unjudged, 0.0]
         own = np.abs(np.log(np.maximum(run.interval, 1e-300) / run.probability))
         probability = min(run.probability * factor, 1.0)
-        lower, upper = probability * np.exp(np.minimum(np.hypot(own, sides), 700) * [-1, 1])
+        lower, upper = probability * np.exp(np.where((reach := np.hypot(own, sides)) > 50, np.inf, reach) * [-1, 1])
         curve = run.curve
         if curve is not None and self.learning.spreads is not None:
             curve = replace(
@@ -134,6 +154,7 @@ class Assessment:
             cov2=run.cov2 + self.cov**2,
             exact_interval=(float(lower), min(float(upper), 1.0)),
             curve=curve,
+            notes=run.notes + (NOT_JUDGED,) * bool(is_unjudged),
             largest_weights=weights,
         )
 

@@ -6,7 +6,7 @@ of Echard, Gayton and Lemaire (2011). Here it is found by evaluating the user's 
 serves any event.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -95,23 +95,28 @@ class Candidates:
     ) -> "Candidates":
         """Sample towards wherever the surrogate may fail, and then towards where it does if that is much rarer."""
 
-        def assessed(problem: Problem) -> list[Array]:
-            u, weight = weighted_sample(problem, posterior, size, rng)
-            u = u[:, : emulated.mean.dim]
-            _, first, same = np.unique(u @ rng.standard_normal(u.shape[1]), return_index=True, return_inverse=True)
-            return [u[first], np.bincount(same, weight), *indices(emulated.noisy, u[first], patterns)]
-
-        columns = assessed(emulated.noisy)
-        if effective_size(columns[1][columns[3] < 0]) < size / 20:
-            deeper = assessed(emulated.mean)
-            columns = [
-                np.concatenate([a[columns[3] > 0], b[deeper[3] < 0]]) for a, b in zip(columns, deeper, strict=True)
-            ]
+        found = cls._judged(emulated, patterns, *weighted_sample(emulated.noisy, posterior, size, rng))
+        if effective_size(found.weight[found.index < 0]) < size / 20:
+            found = found.with_failures(emulated, patterns, *weighted_sample(emulated.mean, posterior, size, rng))
         if not emulation.in_likelihood:
-            return cls(*columns)
-        plain, *shifted = (emulation.log_weight(columns[0], BAND * x) for x in (0 * patterns[0], *patterns))
+            return found
+        plain, *shifted = (emulation.log_weight(found.u, BAND * x) for x in (0 * patterns[0], *patterns))
         with np.errstate(invalid="ignore"):
-            return cls(*columns, np.clip(np.nan_to_num(np.array(shifted) - plain), -30, 30))
+            return replace(found, shifts=np.clip(np.nan_to_num(np.array(shifted) - plain), -30, 30))
+
+    @classmethod
+    def _judged(cls, emulated: Emulated, patterns: Array, u: Array, weight: Array) -> "Candidates":
+        u = u[:, : emulated.mean.dim]
+        _, first, same = np.unique(u @ np.sin(np.arange(1.0, 1 + u.shape[1])), return_index=True, return_inverse=True)
+        return cls(u[first], np.bincount(same, weight), *indices(emulated.noisy, u[first], patterns))
+
+    def with_failures(self, emulated: Emulated, patterns: Array, u: Array, weight: Array) -> "Candidates":
+        """Return the safe ones of these, with the predicted failures of another weighted sample."""
+        other = self._judged(emulated, patterns, u, weight)
+        names = "u", "weight", "margin", "index"
+        return Candidates(
+            *(np.concatenate([getattr(self, x)[self.index > 0], getattr(other, x)[other.index < 0]]) for x in names)
+        )
 
     @cached_property
     def probability(self) -> float:

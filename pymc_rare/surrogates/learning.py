@@ -9,25 +9,36 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from pymc_rare.arrays import Array, resample
+from pymc_rare.engine.budget import Request
+from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.problem.emulation import Emulation, Observed
 from pymc_rare.problem.target import Context
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates import selection
-from pymc_rare.surrogates.candidates import BAND, Candidates, indices, is_surprise
+from pymc_rare.surrogates.candidates import BAND, SURPRISE, Candidates, indices, is_surprise
 from pymc_rare.surrogates.correction import Correction
-from pymc_rare.surrogates.schedule import Plan
+from pymc_rare.surrogates.schedule import MOST_LEARNING, Plan
 from pymc_rare.surrogates.splitting import finished, free_context
 from pymc_rare.surrogates.training import MOST_STORED, Training
 from pymc_rare.tags import saved
 
 #: The particles in each level of the candidates: while learning, and for the final band and the correction.
 LEVEL, FINAL_LEVEL = 1000, 6000
+#: While a box has hardly answered, the first design grows to at most this many calls.
+MOST_DESIGN = 200
+#: Halfway and before a correction, the default method searches the surrogate too, with so many draws, since splitting can lose a
+#: way of failing. Its failures are taken if it finds this many times the probability.
+SEARCH_DRAWS, SEARCH_GAIN = 5000, 2.5
 #: The particles that set the scales of the inputs, and the far points among which exploring chooses.
 REFERENCE, FAR_POINTS = 300, 1000
+#: Exploring also asks where failures would be if the standard deviations were this much wider, with at most so many
+#: calls a batch. It goes there only if they would add this share to the estimate.
+WIDENING, MOST_OPTIMISTIC, WORTH_A_LOOK = 4.0, 16, 0.1
 
 
 @saved("learning_round")
@@ -64,6 +75,9 @@ class ActiveLearning(Task):
     """Its counts are of particles, each of which calls every use of a black box once."""
 
     plan: Plan
+    searcher: Study | None = None  #: A study that has not started, if the model has no data.
+    is_complete: bool = False  #: Whether its last copy found no failures that splitting had lost.
+    is_tested: bool = False  #: Whether the last batch explored.
     training: Training | None = None
     posterior: Tempering | None = None
     batch: Batch | None = None
@@ -75,7 +89,7 @@ class ActiveLearning(Task):
     explored: int = 0
     failures: int = 0  #: Real ones.
     undefined: int = 0  #: Batches in which a call chosen for learning gave no margin.
-    surprises: tuple[tuple[int, bool], ...] = ()  #: When each came, and whether it was a failure.
+    surprises: tuple[tuple[int, float], ...] = ()  #: When each came, and the cov of the band before it.
     obstacle: str = ""  #: Why no surrogate can be fitted, if the calls showed that.
 
     def status(self) -> tuple[str, float]:
@@ -139,22 +153,41 @@ class ActiveLearning(Task):
                 self, used=used, done=True, obstacle=f"the black box {observed.verdicts[0]} gives only yes or no"
             )
         training = self.training.tested(observed) if batch.learning else self.training
-        wrong = fails[~is_undefined & is_surprise(batch.index, fails)]
+        wrong = int((~is_undefined & is_surprise(batch.index, fails)).sum())
         return replace(
             self,
             training=training.added(observed, emulation, selective=bool(self.rounds) and not batch.learning),
             batch=None,
+            is_tested=bool(self.rounds) and not batch.learning,
             used=used,
             explored=self.explored + len(batch.u) * (bool(self.rounds) and not batch.learning),
             failures=self.failures + int(fails.sum()),
             undefined=self.undefined + bool(batch.learning and is_undefined.any()),
-            surprises=self.surprises + tuple((used, bool(x)) for x in wrong),
+            surprises=self._with_surprises(used, wrong),
         )
+
+    def _with_surprises(self, when: int, count: int) -> tuple[tuple[int, float], ...]:
+        return self.surprises + ((when, self.rounds[-1].cov),) * count if count else self.surprises
 
     def _candidates(self, context: Context, emulation: Emulation, size: int) -> Candidates:
         assert (training := self.training) is not None
         emulated, patterns = training.emulated(emulation), training.patterns(emulation)
         return Candidates.drawn(emulation, emulated, patterns, self.posterior, size, context.rng)
+
+    def _searched(self, context: Context, emulation: Emulation, candidates: Candidates) -> tuple[Self, Candidates]:
+        """Add the predicted failures that the candidates lack, if the default method finds any."""
+        if self.searcher is None or (training := self.training) is None:
+            return self, candidates
+        emulated = training.emulated(emulation)
+        search = self.searcher.afresh(Request(LEVEL, 1, None, SEARCH_DRAWS), context.rng)
+        search.run_here(emulated.mean)
+        [run] = search.chain_runs()
+        if run is None or run.failures is None or run.probability <= SEARCH_GAIN * candidates.probability:
+            return replace(self, is_complete=True), candidates
+        u, weight = run.failures.particles.u, run.probability * run.failures.weight
+        return replace(self, is_complete=False), candidates.with_failures(
+            emulated, training.patterns(emulation), u, weight
+        )
 
     def _round(self, context: Context, candidates: Candidates, before: float) -> Round:
         return Round(context.ledger.calls, candidates.probability, *candidates.band, before, candidates.undefined)
@@ -167,6 +200,8 @@ class ActiveLearning(Task):
             tempering = finished(Tempering(size=0), free_context(training.emulated(emulation).mean, context.rng))
             state = replace(state, posterior=tempering)
         candidates, before = state._candidates(context, emulation, LEVEL), np.nan
+        if not self.is_complete and 2 * self.used >= min(self.plan.budget, MOST_LEARNING):
+            state, candidates = state._searched(context, emulation, candidates)
         if earlier.surrogates and not emulation.in_likelihood:
             before = float(
                 candidates.weight @ (earlier.emulated(emulation).mean.evaluate_margin(candidates.u, {}).margin <= 0)
@@ -179,7 +214,7 @@ class ActiveLearning(Task):
         if silent := [
             box.name for box, x in zip(emulation.boxes, self.training.known, strict=True) if x.answered.sum() < 2
         ]:
-            if self.used < min(self.plan.budget, self.plan.learning) / 2:
+            if self.used < min(self.plan.budget / 2, MOST_DESIGN):
                 return self._designed(context, max(self.used, 4))
             return replace(self, done=True, obstacle=f"the black box {silent[0]} was seldom called, or seldom answered")
         state, candidates = (self, None) if self.training.is_fitted else self._refitted(context, emulation)
@@ -191,8 +226,8 @@ class ActiveLearning(Task):
             )
             return replace(state, training=state.training.with_stored(emulation, near))
         last = state.rounds[-1]
-        is_learned = last.cov <= self.plan.narrow and self.failures > 0
-        aim, size = self.plan.next_batch(self.used, self.explored, is_learned, last.upper > 0)
+        cov = last.cov if self.failures else np.inf
+        aim, size = self.plan.next_batch(self.used, self.explored, cov, last.upper > 0, self.is_tested)
         if aim == "learn":
             batch = state._learning_batch(
                 context, emulation, candidates or state._candidates(context, emulation, LEVEL), size
@@ -202,19 +237,33 @@ class ActiveLearning(Task):
             return replace(state, batch=state._exploring_batch(context, emulation, size))
         return state.frozen(context, size)
 
-    def _learning_batch(self, context: Context, emulation: Emulation, candidates: Candidates, size: int) -> Batch:
+    def _informative(self, context: Context, emulation: Emulation, u: Array, mass: Array, count: int) -> Array:
+        """Return the rows whose calls would tell most about all, which matter in proportion to ``mass``."""
         assert (training := self.training) is not None
-        mass = candidates.weight * candidates.doubt()
-        rows, share = selection.shortlist(mass + 1e-6 * candidates.weight * (candidates.index < BAND), context.rng)
-        uses = training.inputs(emulation, candidates.u[rows])
+        rows, share = selection.shortlist(mass, context.rng)
+        uses = training.inputs(emulation, u[rows])
         correlations = [process.correlation(x) for box, x in uses for process in training.surrogates[box].processes]
-        rows = rows[selection.most_informative(correlations, share, size)]
+        return rows[selection.most_informative(correlations, share, count)]
+
+    def _learning_batch(self, context: Context, emulation: Emulation, candidates: Candidates, size: int) -> Batch:
+        mass = candidates.weight * (candidates.doubt() + 1e-6 * (candidates.index < BAND))
+        rows = self._informative(context, emulation, candidates.u, mass, size)
         if not self.failures and (sure := candidates.weight * (candidates.index < -1)).any():
             rows = np.unique(np.append(rows[: size - 1], resample(sure, 1, context.rng)))
         return Batch(candidates.u[rows], candidates.index[rows], len(rows))
 
+    def _optimistic(self, context: Context, emulation: Emulation, count: int) -> Batch:
+        """Choose particles that are safe by a fair margin, but would hold much probability if that were overstated."""
+        assert self.training is not None
+        wide = replace(self, training=self.training.widened(WIDENING))._candidates(context, emulation, LEVEL // 2)
+        mass = wide.weight * special.ndtr(-wide.index) * (WIDENING * wide.index > SURPRISE)
+        is_worthwhile = mass.sum() > WORTH_A_LOOK * self.rounds[-1].probability
+        rows = self._informative(context, emulation, wide.u, mass, count) if is_worthwhile else np.zeros(0, int)
+        return Batch(wide.u[rows], WIDENING * wide.index[rows])
+
     def _exploring_batch(self, context: Context, emulation: Emulation, size: int) -> Batch:
         assert (training := self.training) is not None
+        first = self._optimistic(context, emulation, min(size // 2, MOST_OPTIMISTIC))
         probability = self.rounds[-1].probability or 10 ** -context.rng.uniform(3, 15)
         u = selection.far_points(max(FAR_POINTS, 4 * size), probability, context.problem, self._whitening, context.rng)
         index = indices(training.emulated(emulation).noisy, u, training.patterns(emulation))[1]
@@ -223,15 +272,15 @@ class ActiveLearning(Task):
         uses = [
             (training.surrogates[box].input_map, x, training.known[box].x) for box, x in training.inputs(emulation, u)
         ]
-        rows = selection.farthest(
-            [standard(x) for standard, x, _ in uses], [standard(x) for standard, _, x in uses], size
-        )
-        return Batch(u[rows], index[rows])
+        points, known = ([standard(own[i]) for standard, *own in uses] for i in (0, 1))
+        rows = selection.farthest(points, known, size - len(first.u))
+        return Batch(np.concatenate([first.u, u[rows]]), np.append(first.index, index[rows]))
 
     def frozen(self, context: Context, corrections: int) -> Self:
         """End the learning, measure the band closely, and plan so many calls of correction."""
         assert (emulation := context.problem.emulation) is not None and self.training is not None
         candidates = self._candidates(context, emulation, max(FINAL_LEVEL, 3 * corrections))
+        candidates = self._searched(context, emulation, candidates)[1] if corrections else candidates
         state = replace(self, final=self._round(context, candidates, np.nan), spreads=_spreads(candidates))
         if not (corrections and candidates.probability):
             return replace(state, done=True)
@@ -243,7 +292,7 @@ class ActiveLearning(Task):
         rows = slice(correction.called, correction.called + self.plan.correcting_batch(len(correction.u)))
         observed = self._observed(context, emulation, u := correction.u[rows], lenient=False)
         fails, used = observed.margin <= 0, self.used + len(u)
-        wrong = fails[is_surprise(correction.index[rows], fails)]
+        wrong = int(is_surprise(correction.index[rows], fails).sum())
         correction = correction.observed(
             fails, observed.log_weight if emulation.in_likelihood else correction.log_weight[rows]
         )
@@ -254,7 +303,7 @@ class ActiveLearning(Task):
             training=replace(self.training.added(observed, emulation, False), failing=self.training.failing),
             used=used,
             failures=self.failures + int(fails.sum()),
-            surprises=self.surprises + tuple((used, bool(x)) for x in wrong),
+            surprises=self._with_surprises(used, wrong),
             done=self.plan.is_corrected(correction),
         )
 

@@ -17,13 +17,15 @@ from pymc_rare.tags import saved
 SEPARATE_OUTPUTS = 8
 #: The calibration rests on the latest of the forecasts: this share of them, but at least this many.
 RECENT_SHARE, FEWEST_RECENT = 0.4, 8
+#: It starts as if so many had been as good as claimed, and never goes under the second number.
+PRIOR_FORECASTS, LEAST_CALIBRATION = 2.0, 0.75
 REMEMBERED_BATCHES = 256
 
 
 @saved("box_surrogate")
 @dataclass(frozen=True)
 class BoxSurrogate:
-    """A ``Predictor``. Its standard deviations are widened by how far its forecasts of new calls have been off."""
+    """A ``Predictor``. Its standard deviations are scaled by how far its forecasts of new calls have been off."""
 
     input_map: InputMap
     regressions: tuple[Regression, ...] = ()
@@ -31,6 +33,7 @@ class BoxSurrogate:
     #: For each call that active learning chose, by regression, the squared error of its forecast over its variance.
     forecasts: Array = field(default_factory=lambda: np.zeros((0, 1)))
     restarted_at: int = 0  #: The calls at the last fit that started afresh.
+    widening: float = 1.0  #: A further factor on all standard deviations, to ask where it could be wrong.
 
     def refitted(self, calls: BoxCalls) -> "BoxSurrogate":
         known, restarts = calls[calls.answered], len(calls) >= 1.3 * self.restarted_at
@@ -63,8 +66,8 @@ class BoxSurrogate:
         """By regression, the factor on its standard deviations."""
         recent = self.forecasts[-max(FEWEST_RECENT, int(RECENT_SHARE * len(self.forecasts))) :]
         # One gross error, as at a kink, says little about the rest, and the new call has mended the fit there.
-        squares = np.minimum(recent, 25).mean(axis=0) if len(recent) else np.ones(len(self.regressions))
-        return np.sqrt(np.maximum(squares, 1))
+        squares = np.minimum(recent, 25).sum(axis=0) + np.full(len(self.regressions), PRIOR_FORECASTS)
+        return np.sqrt(np.maximum(squares / (len(recent) + PRIOR_FORECASTS), LEAST_CALIBRATION**2))
 
     @property
     def processes(self) -> list[GaussianProcess]:
@@ -83,7 +86,7 @@ class BoxSurrogate:
                 del self._batches[next(iter(self._batches))]
             self._batches[key] = [process.predicted(x) for process in self.processes]
         mean, deviation = self._batches[key][position]
-        return mean + deviation * errors
+        return mean + deviation * (self.widening * errors)
 
     def outputs(self, x: Array, errors: Array | None) -> Array:
         count = len(self.regressions)

@@ -11,12 +11,13 @@ from pymc_rare.tags import saved
 BATCH = 4
 #: A batch adds about this share to the calls so far.
 GROWTH = 0.1
-#: Learning takes up to this share of the budget, and no more than MOST_LEARNING calls. It takes all if fewer than
-#: FEWEST_CORRECTIONS would be left.
-LEARNING_SHARE, MOST_LEARNING, FEWEST_CORRECTIONS = 0.65, 500, 40
-#: Exploring takes the first share of the calls while learning goes on. If that ends early, it takes the second share of
-#: the budget, and at least FEWEST_EXPLORING calls.
-EXPLORING_SHARES, FEWEST_EXPLORING = (0.1, 0.25), 40
+#: A band whose cov is under this has settled. Each pair of shares is for before that and after.
+SETTLED = 0.06
+#: The share of the budget that is kept for the correction, if that is FEWEST_CORRECTIONS or more before it has settled.
+CORRECTING_SHARES, FEWEST_CORRECTIONS = (0.3, 0.15), 40
+#: The share of the calls that explore while learning goes on, which ends after MOST_LEARNING calls of its own. Then
+#: exploring goes on to the second share of the budget, and to at least FEWEST_EXPLORING calls.
+EXPLORING_SHARES, MOST_LEARNING, FEWEST_EXPLORING = (0.15, 0.35), 450, 40
 #: No call is spent to bring the surrogate's cov under this.
 FINEST = 0.003
 #: Sampling is no alternative with fewer calls than this.
@@ -39,11 +40,11 @@ class Plan:
         """The cov of a band that needs no more learning."""
         return max(FINEST, (self.target or 0) / 2)
 
-    @property
-    def learning(self) -> int:
-        """The calls after which learning ends."""
-        calls = min(int(LEARNING_SHARE * self.budget), MOST_LEARNING)
-        return calls if self.budget - calls >= FEWEST_CORRECTIONS else self.budget
+    def before_correction(self, is_settled: bool) -> int:
+        """Return the calls that learning and exploring may take together."""
+        if CORRECTING_SHARES[0] * self.budget < FEWEST_CORRECTIONS:
+            return self.budget
+        return self.budget - max(FEWEST_CORRECTIONS, int(CORRECTING_SHARES[is_settled] * self.budget))
 
     def _filled(self, wanted: float) -> int:
         """Round a batch up to one that keeps all workers busy, unless that would leave too few rounds to learn in."""
@@ -54,19 +55,24 @@ class Plan:
         left = self.budget - used
         return min(self._filled(wanted), max(int(0.8 * left), min(left, 2)))
 
-    def next_batch(self, used: int, explored: int, is_learned: bool, may_fail: bool) -> tuple[str, int]:
-        """Return "learn", "explore" or "correct", with the number of calls."""
-        size, left = self._filled(GROWTH * used - BATCH / 2), self.budget - used
-        if not is_learned and used < self.learning:
-            is_due = (
-                not may_fail or explored + size / 2 <= EXPLORING_SHARES[0] * used and used + 2 * size < self.learning
-            )
-            return "explore" if is_due else "learn", min(size, self.learning - used)
-        quota = max(FEWEST_EXPLORING, EXPLORING_SHARES[1] * self.budget)
-        room = left - (FEWEST_CORRECTIONS if self.learning < self.budget else 0)
-        if (is_learned or not may_fail) and explored < quota and room > 0:
-            return "explore", min(self._filled(min(max(size, explored / 2), quota - explored)), room)
-        return "correct", left if left >= FEWEST_CORRECTIONS and not (is_learned and self.target) else 0
+    def next_batch(self, used: int, explored: int, cov: float, may_fail: bool, is_tested: bool) -> tuple[str, int]:
+        """Return "learn", "explore" or "correct", with the number of calls.
+
+        ``cov`` is the band's. ``is_tested`` says that the last batch explored, as the last before the correction must.
+        """
+        size, is_settled = self._filled(GROWTH * used - BATCH / 2), cov <= SETTLED
+        room, left = self.before_correction(is_settled) - used, self.budget - used
+        is_learned = cov <= self.narrow or used - explored >= MOST_LEARNING
+        if room > 0 and not is_learned:
+            is_due = explored + size * (1.5 - is_settled) <= EXPLORING_SHARES[is_settled] * used and room > 3 * size
+            if may_fail and not is_due and (room > size or not explored and room <= 2 * BATCH):
+                return "learn", min(size, room - size) if room >= size + BATCH else min(size, room)
+            if not may_fail or is_due or not is_tested:
+                return "explore", min(size, room)
+        quota = max(FEWEST_EXPLORING, EXPLORING_SHARES[is_settled] * self.budget)
+        if room > 0 and (explored < quota or not is_tested):
+            return "explore", min(self._filled(min(max(size, explored / 2), max(quota - explored, 1))), room)
+        return "correct", left if left >= FEWEST_CORRECTIONS and not (cov <= self.narrow and self.target) else 0
 
     def correcting_batch(self, planned: int) -> int:
         return self._filled(max(planned / 10, FEWEST_CORRECTIONS / 2))

@@ -13,8 +13,10 @@ from pymc_rare.problem.whitening import Whitening
 DESIGN_REACH = 3.0
 #: The most candidates whose correlations are computed.
 COMPARED = 400
-#: Exploring goes out to the radius beyond which this share of the estimate lies in all.
-UNEXPLORED = 0.01
+#: Exploring looks for ways of failing that hold at least this share of the estimate.
+UNEXPLORED = 0.02
+#: A half-space at the distance β from the origin holds about a tenth of the points whose spread is β over this.
+SPREAD_RATIO = 1.25
 
 
 def _placed(v: Array, problem: Problem, whitening: Whitening | None, rng: np.random.Generator) -> Array:
@@ -39,11 +41,14 @@ def design(size: int, problem: Problem, whitening: Whitening | None, rng: np.ran
 def far_points(
     size: int, probability: float, problem: Problem, whitening: Whitening | None, rng: np.random.Generator
 ) -> Array:
-    """Return points in all directions, about as far out as a way of failing could be that still matters."""
-    v = rng.standard_normal((size, problem.dim))
-    outer = stats.chi.isf(UNEXPLORED * probability, problem.dim)
-    radius = outer * rng.random(size) ** (1 / max(problem.dim, 2))
-    return _placed(v * (radius / np.linalg.norm(v, axis=1))[:, None], problem, whitening, rng)
+    """Return points in all directions, far enough out to meet any half-space whose probability matters.
+
+    No coordinate goes further than could matter by itself, since a simulator is the more likely to break there.
+    """
+    v, beta = rng.standard_normal((size, problem.dim)), stats.norm.isf(UNEXPLORED * probability)
+    outer = max(stats.chi.isf(UNEXPLORED * probability, problem.dim), beta / SPREAD_RATIO * np.sqrt(problem.dim))
+    v *= (outer * rng.random(size) ** (1 / max(problem.dim, 2)) / np.linalg.norm(v, axis=1))[:, None]
+    return _placed(np.clip(v, -beta - 0.5, beta + 0.5), problem, whitening, rng)
 
 
 def farthest(points: Sequence[Array], known: Sequence[Array], count: int) -> Array:
@@ -77,5 +82,5 @@ def most_informative(correlations: list[Array], share: Array, count: int) -> Arr
         gain = sum(share @ c**2 / np.maximum(c.diagonal(), 1e-3) for c in correlations)
         gain[picked] = -np.inf
         picked.append(best := int(gain.argmax()))
-        correlations = [c - np.outer(c[best], c[best]) / max(c[best, best], 1e-3) for c in correlations]
+        correlations = [np.clip(c - np.outer(c[best], c[best]) / max(c[best, best], 1e-3), -1, 1) for c in correlations]
     return np.array(picked, int)

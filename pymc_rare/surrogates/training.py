@@ -103,6 +103,9 @@ class Training:
         )
         return replace(self, surrogates=tuple(surrogates), failing=failing, is_fitted=True)
 
+    def widened(self, factor: float) -> "Training":
+        return replace(self, surrogates=tuple(replace(x, widening=factor) for x in self.surrogates))
+
     def emulated(self, emulation: Emulation) -> Emulated:
         return emulation.emulated(self.surrogates, self.failing)
 

@@ -15,7 +15,7 @@ from pymc_rare.methods.auto.method import Auto
 from pymc_rare.methods.routes import SharedPosterior, routed_study
 from pymc_rare.problem.base import Problem
 from pymc_rare.surrogates.assessment import Assessment
-from pymc_rare.surrogates.learning import ActiveLearning
+from pymc_rare.surrogates.learning import LEVEL, SEARCH_DRAWS, ActiveLearning
 from pymc_rare.surrogates.schedule import FEWEST_SAMPLING, FINEST, Plan
 from pymc_rare.tags import saved
 
@@ -113,10 +113,16 @@ class SurrogateStudy(Study):
         setup = Setup(request, generators, kernel, lambda _: np.zeros(0, int), problem)
         return routed_study(Auto(), setup, SharedPosterior()) if len(problem.informed) else Auto()._study(setup)
 
+    def _learning(self, problem: Problem, plan: Plan) -> ActiveLearning:
+        searcher = (
+            None if len(problem.informed) else self._default_study(problem, Request(LEVEL, 1, None, SEARCH_DRAWS))
+        )
+        return ActiveLearning(plan=plan, searcher=searcher)
+
     def plan(self, problem: Problem) -> bool:
         if self.phase == "start":  # Or the start of more work, from a checkpoint.
             task, plan = self.pilot.task or self.learning, self._plan(problem)
-            self.pilot.task = task.resumed(plan) if isinstance(task, ActiveLearning) else ActiveLearning(plan=plan)
+            self.pilot.task = task.resumed(plan) if isinstance(task, ActiveLearning) else self._learning(problem, plan)
             self.phase, self.learning, self.free = "pilot", None, None
             return True
         if self.phase == "pilot":
