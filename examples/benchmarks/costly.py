@@ -51,8 +51,9 @@ def by_pymc_rare(problem, seeds):
 def by_peer(name, problem, seeds):
     import costly_peers
 
-    errors = [abs(getattr(costly_peers, f"by_{name}")(problem, seed) / problem.probability - 1) for seed in seeds]
-    return {"calls": problem.calls, "error": np.median(errors), "best": min(errors), "worst": max(errors)}
+    found = np.array([getattr(costly_peers, f"by_{name}")(problem, seed) for seed in seeds])
+    own, noiseless = np.abs(found / problem.probability - 1).T
+    return {"calls": problem.calls, "error": np.median(own), "worst": own.max(), "noiseless": np.median(noiseless)}
 
 
 def measured(row, tool, seeds):

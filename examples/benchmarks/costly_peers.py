@@ -1,8 +1,8 @@
-"""The active learning of Pystra and of OpenTURNS on a black box, each returning its estimate.
+"""The active learning of Pystra and of OpenTURNS on a black box.
 
-Both use kriging with the U function, in standard normal space, and never stop before the budget is spent. They sample by
-Monte Carlo or, for a probability under 1e-4, by their subset simulation. So that their own sampling noise does not count
-against them, their final surrogate is compared with the true margin on one large weighted sample.
+Both use kriging with the U function, in standard normal space, and never stop before the budget is spent. Each function
+returns two estimates. The first is the tool's own, by a million draws of Monte Carlo on its surrogate or, for a
+probability under 1e-4, by its subset simulation. The second is that surrogate's with the sampling noise taken out.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import special
 from pymc_rare.model.compiler import Question, compile_problem
 from pymc_rare.surrogates.splitting import weighted_sample
 
-RARE, LEVEL = 1e-4, 20_000
+RARE, LEVEL, DRAWS = 1e-4, 20_000, 1_000_000
 
 
 def in_normals(problem):
@@ -51,9 +51,9 @@ def by_pystra(problem, seed):
     for name in names:
         model.add_variable(pystra.Normal(name, 0, 1))
     (first, candidates), is_rare = sizes(problem), problem.probability < RARE
-    sampling = {"estimator": active_learning.SubsetSimulationEstimator()} if is_rare else {"n_estimation": candidates}
+    sampling = {"estimator": active_learning.SubsetSimulationEstimator()} if is_rare else {"n_estimation": DRAWS}
     kriging = active_learning.KrigingSurrogate(seed=seed)
-    active_learning.ActiveLearning(
+    found = active_learning.ActiveLearning(
         model,
         pystra.LimitState(lambda **u: margin(np.column_stack([u[name] for name in names]))),
         surrogate=kriging,
@@ -64,7 +64,7 @@ def by_pystra(problem, seed):
         rng=seed,
         **sampling,
     ).run()
-    return probability_of(lambda u: kriging.predict(u)[0], problem, seed)
+    return found.estimate.failure_probability, probability_of(lambda u: kriging.predict(u)[0], problem, seed)
 
 
 def by_openturns(problem, seed):
@@ -72,26 +72,31 @@ def by_openturns(problem, seed):
     dim, margin, (first, candidates) = len(problem.inputs), in_normals(problem), sizes(problem)
     true, normal = ot.PythonFunction(dim, 1, func_sample=lambda u: margin(u)[:, None]), ot.Normal(dim)
 
-    event = ot.ThresholdEvent(ot.CompositeRandomVector(true, ot.RandomVector(normal)), ot.LessOrEqual(), 0)
-    is_rare = problem.probability < RARE
-    sampler = (
-        ot.SubsetSampling(event) if is_rare else ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment())
-    )
-    sampler.setBlockSize(1000)
-    sampler.setMaximumOuterSampling(2 if is_rare else candidates // 1000)
-    sampler.setMaximumCoefficientOfVariation(0)
+    def sampler(function, draws, level):
+        event = ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(normal)), ot.LessOrEqual(), 0)
+        is_rare = problem.probability < RARE
+        made = (
+            ot.SubsetSampling(event) if is_rare else ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment())
+        )
+        made.setBlockSize(1000)
+        made.setMaximumOuterSampling((level if is_rare else draws) // 1000)
+        made.setMaximumCoefficientOfVariation(0)
+        return made
+
     design = ot.LHSExperiment(ot.JointDistribution([ot.Uniform(-4, 4)] * dim), first).generate()
     covariance, trend = ot.MaternModel([3.0] * dim, 2.5), ot.ConstantBasisFactory(dim).build()
     learning = experimental.ActiveLearningReliabilityAlgorithm(
         ot.GaussianProcessFitter(design, true(design), covariance, trend),
-        sampler,
+        sampler(true, candidates, 2000),
         experimental.ActiveLearningUFunction(0.0, 1e9),
     )
     learning.setConvergenceCriterion(learning.ACTIVE_LEARNING)
     learning.setMaximumIterations(problem.calls - first)
     learning.setSimulationAlgorithmSeed(seed)
     learning.run()
-    return probability_of(learning.getResult().getGprResult().getMetaModel(), problem, seed)
+    final = sampler(surrogate := learning.getResult().getGprResult().getMetaModel(), DRAWS, LEVEL)
+    final.run()
+    return final.getResult().getProbabilityEstimate(), probability_of(surrogate, problem, seed)
 
 
 ot.TBB.Disable()

@@ -15,6 +15,8 @@ from pymc_rare.surrogates.schedule import FEWEST_CORRECTIONS, SETTLED
 UNSETTLED = 3.0
 #: Surprises in this first share of the calls are part of learning. Later, so many for each call may be chance.
 EARLY, CHANCE_SURPRISES = 0.5, 0.005
+#: A smooth black box has mostly settled after this many calls.
+MENDING_CALLS = 300
 #: The most by which the estimate may exceed the candidates' own, through their noise alone.
 UNJUDGED = 2.5
 #: The cov of an estimate from one round's candidates alone.
@@ -76,9 +78,9 @@ class Assessment:
 
     @property
     def _unmended(self) -> list[int]:
-        """The early surprises that overturned a settled band, if that has not settled again."""
+        """The early surprises that overturned a settled band, if that has not settled again as far as the calls allow."""
         overturning = [when for when, cov in self.learning.surprises if cov <= SETTLED and when not in self._late]
-        return overturning if self.last.cov > SETTLED else []
+        return overturning if self.last.cov > SETTLED * max(1, np.sqrt(MENDING_CALLS / self.learning.used)) else []
 
     @property
     def _is_refuted(self) -> bool:

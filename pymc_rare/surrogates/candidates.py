@@ -24,7 +24,7 @@ BAND = 2.0
 RADII = np.array([0.0, 1.0, 2.0, 4.0])
 MOST_SIGN_PATTERNS = 8
 #: A wrong verdict at an index beyond this is a surprise.
-SURPRISE = 3.0
+SURPRISE = 5.0
 #: What an error in the log likelihood counts for, beside a like share of wrong verdicts.
 LIKELIHOOD_WEIGHT = 0.3
 

@@ -20,7 +20,7 @@ from pymc_rare.problem.target import Context
 from pymc_rare.problem.whitening import Whitening
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates import selection
-from pymc_rare.surrogates.candidates import BAND, SURPRISE, Candidates, indices, is_surprise
+from pymc_rare.surrogates.candidates import BAND, Candidates, indices, is_surprise
 from pymc_rare.surrogates.correction import Correction
 from pymc_rare.surrogates.schedule import MOST_LEARNING, Plan
 from pymc_rare.surrogates.splitting import finished, free_context
@@ -256,7 +256,7 @@ class ActiveLearning(Task):
         """Choose particles that are safe by a fair margin, but would hold much probability if that were overstated."""
         assert self.training is not None
         wide = replace(self, training=self.training.widened(WIDENING))._candidates(context, emulation, LEVEL // 2)
-        mass = wide.weight * special.ndtr(-wide.index) * (WIDENING * wide.index > SURPRISE)
+        mass = wide.weight * special.ndtr(-wide.index) * (WIDENING * wide.index > BAND + 1)
         is_worthwhile = mass.sum() > WORTH_A_LOOK * self.rounds[-1].probability
         rows = self._informative(context, emulation, wide.u, mass, count) if is_worthwhile else np.zeros(0, int)
         return Batch(wide.u[rows], WIDENING * wide.index[rows])

@@ -30,9 +30,12 @@ PRIORS = {
     "directions": (0.0, 0.3, -10.0, 10.0),
 }
 #: The distance has up to this many oblique directions: one for every CALLS_PER_INPUT calls for each input.
-MOST_DIRECTIONS, CALLS_PER_INPUT = 2, 8
+MOST_DIRECTIONS, CALLS_PER_INPUT = 2, 4
 #: The logs of the lengths scatter by the first around their mean, and that by the second around log(LENGTH √inputs).
 LENGTH, LENGTH_SCATTER, LENGTH_DOUBT = 1.5, 1.0, 1.0
+#: The trend and the maps can pass through as many calls as they have parameters, which would look like an exact fit. So
+#: the log of the noise is at least this until then, and that bound falls by one with each further call.
+LEAST_NOISE = -7.0
 #: Up to this many calls, every fit also starts afresh.
 RESTARTED_CALLS = 120
 #: Several outputs that share a process are left linear, by an output map this much wider than their spread.
@@ -64,6 +67,8 @@ class _Posterior:
             "directions": d * self.rank,
         }
         self.priors = np.repeat(list(PRIORS.values()), list(self.sizes.values()), axis=0)
+        spare = n - (d + 1 + len(input_map.positive) + 2)
+        self.priors[list(PRIORS).index("noise"), 2] = np.clip(LEAST_NOISE - spare, PRIORS["noise"][2], LEAST_NOISE)
 
     def _named(self, theta: Array) -> dict[str, Array]:
         return dict(zip(PRIORS, np.split(theta, np.cumsum(list(self.sizes.values()))[:-1]), strict=True))

@@ -65,10 +65,10 @@ class Plan:
         is_learned = cov <= self.narrow or used - explored >= MOST_LEARNING
         if room > 0 and not is_learned:
             is_due = explored + size * (1.5 - is_settled) <= EXPLORING_SHARES[is_settled] * used and room > 3 * size
-            if may_fail and not is_due and (room > size or not explored and room <= 2 * BATCH):
-                return "learn", min(size, room - size) if room >= size + BATCH else min(size, room)
-            if not may_fail or is_due or not is_tested:
-                return "explore", min(size, room)
+            kept = min(size, self.budget // 12)  # For the last test.
+            if may_fail and not is_due and room > kept:
+                return "learn", min(size, room - kept)
+            return "explore", min(size, room)
         quota = max(FEWEST_EXPLORING, EXPLORING_SHARES[is_settled] * self.budget)
         if room > 0 and (explored < quota or not is_tested):
             return "explore", min(self._filled(min(max(size, explored / 2), max(quota - explored, 1))), room)

@@ -114,10 +114,10 @@ class SurrogateStudy(Study):
         return routed_study(Auto(), setup, SharedPosterior()) if len(problem.informed) else Auto()._study(setup)
 
     def _learning(self, problem: Problem, plan: Plan) -> ActiveLearning:
-        searcher = (
-            None if len(problem.informed) else self._default_study(problem, Request(LEVEL, 1, None, SEARCH_DRAWS))
-        )
-        return ActiveLearning(plan=plan, searcher=searcher)
+        if len(problem.informed):
+            return ActiveLearning(plan=plan)
+        searcher = self._default_study(problem, Request(LEVEL, 1, None, SEARCH_DRAWS))
+        return ActiveLearning(plan=plan, searcher=replace(searcher, kernel=ACSKernel()))
 
     def plan(self, problem: Problem) -> bool:
         if self.phase == "start":  # Or the start of more work, from a checkpoint.
