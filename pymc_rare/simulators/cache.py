@@ -40,7 +40,7 @@ def _stored_or_called(function: UserFunction, arguments: Sequence[Array], sessio
     inputs = side_by_side(arguments, len(arguments[0]))
     _, first, original = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
     known = {row: x for row, x in zip(first, store.find(inputs[first]), strict=True) if x and function.accepts(x)}
-    values = np.empty((len(inputs), int(np.prod(function.shape)) + 1))
+    values = np.empty((len(inputs), function.width(arguments) + 1))
     if known:
         values[list(known)] = [np.append(x.outputs, x.is_boolean or np.isnan(x.outputs).all()) for x in known.values()]
         current_meter().add(function.log_of(list(known.values()), shapes, calls=0))
@@ -53,6 +53,8 @@ def cached_rows(function: UserFunction, key: bytes | None, arguments: Sequence[A
     """Apply a function to rows, through the cache if it has a key there, and count the calls."""
     n = max(map(len, arguments))
     arguments = [stretch(a, n) for a in arguments]
+    if session.is_dry and not function.is_own:
+        return np.ones((n, function.width(arguments) + 1))
     if key is None:
         return _stored_or_called(function, arguments, session, session.lenient)
     raw = np.concatenate([np.ascontiguousarray(a).reshape(n, -1).view(np.uint8) for a in arguments], axis=1)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from pymc_rare.arrays import Array, side_by_side
+from pymc_rare.simulators import signature
 from pymc_rare.simulators.meter import KEPT_FAILURES, CallLog, FailedCall, current_meter
 from pymc_rare.simulators.processes import Died, Isolated
-from pymc_rare.simulators.signature import Layout, labels, shown, width
+from pymc_rare.simulators.signature import Layout, labels, shown
 from pymc_rare.simulators.store import INPUT, OUTPUT, BoundStore, CallStore, Record
 
 
@@ -45,7 +46,7 @@ class UserFunction:
         outputs: Layout = (),
         keywords: tuple[str, ...] = (),
     ) -> None:
-        self.function, self.batched, self.shape = function, batched, (width(outputs),) if outputs else shape
+        self.function, self.batched, self.shape = function, batched, (signature.width(outputs),) if outputs else shape
         self.handling, self.outputs, self.keywords = handling, outputs, keywords
         self.name = getattr(function, "__name__", type(function).__name__)
         module = str(getattr(getattr(function, "func", function), "__module__", ""))
@@ -134,7 +135,7 @@ class UserFunction:
                 for half in (slice(rows // 2), slice(rows // 2, None)):
                     yield from self._answers(run, [a[half] for a in batch], lenient)
                 return
-            values = np.full((rows, self._width(batch)), np.nan)
+            values = np.full((rows, self.width(batch)), np.nan)
             self._record(batch, values, time.perf_counter() - start, error)
             if not (is_handled or lenient):
                 error.add_note(f"The black box {self.name} raised this on {self._blamed(run, batch)}.")
@@ -187,7 +188,8 @@ class UserFunction:
             batch = guilty
         return f"the batch {shown(batch)}" if self.batched else f"the input {shown([a[0] for a in batch])}"
 
-    def _width(self, batch: Sequence[Array]) -> int:
+    def width(self, batch: Sequence[Array]) -> int:
+        """Return the numbers in one particle's result."""
         return int(np.prod(self.shape))
 
     def _entries(self, result: Any) -> list[tuple[Any, tuple[int, ...]]]:
@@ -233,8 +235,8 @@ class Jacobian(UserFunction):
         super().__init__(function, of.batched, of.shape, handling, of.outputs)
         self.name = f"{of.name}'s gradient"
 
-    def _width(self, batch: Sequence[Array]) -> int:
-        return super()._width(batch) * sum(a[0].size for a in batch)
+    def width(self, batch: Sequence[Array]) -> int:
+        return super().width(batch) * sum(a[0].size for a in batch)
 
     def _flat(self, result: Any, batch: Sequence[Array]) -> Array:
         rows, blocks = len(batch[0]), []

@@ -14,7 +14,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.numeric.library import op_name
-from pymc_rare.model.numeric.program import Program, constant_outputs
+from pymc_rare.model.numeric.program import Program, Session, constant_outputs
 from pymc_rare.model.numeric.rows import is_dense
 
 
@@ -116,7 +116,7 @@ def typical(variable: Variable, normals: Mapping[Variable, Array] | None = None)
     inputs = list(explicit_graph_inputs([variable]))
     values = [np.zeros((1, *x.type.shape), x.type.dtype) for x in inputs]
     values = values if normals is None else [np.asarray(normals[x])[None] for x in inputs]
-    return Program(inputs, [variable])(values, 1)[0][0]
+    return Program(inputs, [variable])(values, 1, Session(is_dry=True))[0][0]
 
 
 def shape_of(variable: Variable) -> tuple[int, ...]:

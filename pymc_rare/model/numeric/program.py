@@ -56,6 +56,7 @@ class Session:
     cache: dict[bytes, Array] = field(default_factory=dict)  #: Cached results of black boxes.
     calls: int = 0  #: Rows on which a black box was really called.
     lenient: bool = False  #: Whether a black box that raises gives NaN instead.
+    is_dry: bool = False  #: Whether black boxes give ones without being called, where only shapes are wanted.
     #: If set, it is shown each node with its arguments and its result.
     observer: Callable[[Apply, list[Any], Any], None] | None = None
 

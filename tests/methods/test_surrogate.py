@@ -1,0 +1,158 @@
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import arviz as az
+import costly_problems
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from helpers import assert_right, assert_same, quietly, sample
+from matplotlib.figure import Figure
+from pytensor.ifelse import ifelse
+from scipy import stats
+
+import pymc_rare as pmr
+
+sf = stats.norm.sf
+PROBLEMS = costly_problems.STANDARD | costly_problems.OTHERS
+
+
+@pytest.fixture(autouse=True)
+def less_free_sampling(monkeypatch):
+    monkeypatch.setattr("pymc_rare.methods.surrogate.study.FREE_CALLS", (15_000, 15_000))
+
+
+class Curved:
+    """Fails with the probability sf(3), and notes its calls."""
+
+    def __init__(self, stop_at=0):
+        self.calls, self.stop_at = [], stop_at
+
+    def __call__(self, x):
+        if len(self.calls) + 1 == self.stop_at:
+            raise KeyboardInterrupt
+        self.calls.append(tuple(x))
+        return np.tanh((3 - x.sum() / 2**0.5) / 3) * (2 + np.sin(x[0]))
+
+
+def run(function, limit=0.0, box=None, **options):
+    with pm.Model():
+        margin = pm.Deterministic("margin", pmr.blackbox(function, **box or {})(pm.Normal("x", shape=2)))
+        return quietly(margin < limit, **options)
+
+
+@pytest.mark.parametrize("name", ["four-branch", "truss", "pumps", "fleet", "calibrated", "two solvers"])
+def test_few_calls(name):
+    model, event = (problem := PROBLEMS[name]).model()
+    result = sample(event, model=model, max_calls=problem.calls)
+    assert_right(result, problem.probability, cov=0.12)
+    assert pmr.estimate(result).calls <= problem.calls
+
+
+def test_the_result_says_what_it_rests_on(tmp_path):
+    result = run(solver := Curved(), max_calls=36, progressbar=True)
+    result.to_netcdf(tmp_path / "result.nc")
+    found = pmr.estimate(result := az.from_netcdf(tmp_path / "result.nc"))
+    assert_right(result, sf(3))
+    assert found.calls == len(solver.calls) == len(set(solver.calls)) <= 36 and "assumes smooth" in str(found)
+    draws, history = result["posterior"], result["surrogate"]
+    assert (draws["margin"] < 0).all() and draws["x"].sum("x_dim_0").mean() == pytest.approx(3.283 * 2**0.5, abs=0.05)
+    assert history["probability"][-1] == pytest.approx(found.probability) and history["real_failures"] > 3
+    ax = pmr.plot_learning(result, Figure().add_subplot()).axes[0]
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), history["calls"])
+
+
+def test_the_correction_removes_what_the_surrogate_cannot_follow():
+    result = run(lambda x: 3 - x[0] + 0.4 * np.sin(1e4 * x[1]), max_calls=300, method="surrogate")
+    assert pmr.estimate(result).surrogate == "corrected" and result["surrogate"]["correction"] > 1.15
+    assert_right(result, sf(3 + 0.4 * np.sin(np.linspace(0, 2 * np.pi, 1000))).mean(), rel=0.35)
+
+
+def test_a_hidden_jump_is_reported():
+    model, event = costly_problems.HIDDEN_JUMP["hidden jump"].model()
+    result = quietly(event, model=model, max_calls=120)
+    assert pmr.diagnose(result) and pmr.estimate(result).probability > 100 * sf(5.5)
+
+
+def test_auto_gives_way_to_sampling_and_the_method_by_name_refuses():
+    result = run(lambda x: float(x[0] > 1) > 0, limit=0.5, max_calls=3000)
+    assert_right(result, sf(-1))
+    assert "gave way to sampling since" in result["reliability"].attrs["reason"] and not pmr.estimate(result).surrogate
+    assert pmr.estimate(result).calls <= 3000
+    with pytest.raises(ValueError, match="only yes or no"):
+        run(lambda x: x[0] > 1, method="surrogate")
+    with pytest.raises(ValueError, match="does not rest on a surrogate"):
+        pmr.plot_learning(result)
+    with pm.Model():
+        x = pm.Normal("x", shape=2)
+        looped = pytensor.scan(lambda own: pmr.blackbox(np.sin)(own), sequences=x, return_updates=False).sum()
+        for event, cause in ((x[0] > 3, "has no pmr.blackbox"), (looped, "inside a loop")):
+            with pytest.raises(ValueError, match=cause):
+                quietly(event, method="surrogate")
+
+
+def test_a_loose_target_is_cheap():
+    found = pmr.estimate(result := run(Curved(), target_cov=0.2))
+    assert_right(result, sf(3), cov=0.2, rel=0.2)
+    assert found.calls < 150
+
+
+def test_stored_calls_serve_another_threshold_and_prior(tmp_path):
+    def study(solver, spread, limit, calls):
+        with pm.Model():
+            box = pmr.blackbox(solver, store=tmp_path / "calls.db")
+            return quietly(box(pm.Normal("x", 0, spread, shape=2)) > limit, max_calls=calls)
+
+    study(lambda x: np.exp(x.sum() / 4), 1.0, np.exp(1), 24)
+    result = study(lambda x: np.exp(x.sum() / 4), 1.1, np.exp(1.3), 4)
+    assert_right(result, sf(5.2 / 1.1 / 2**0.5))
+    assert pmr.estimate(result).calls == 4 and result["surrogate"]["stored_calls"] == 24
+
+
+def test_an_interrupted_run_resumes_and_takes_more_calls(tmp_path):
+    expected, path = run(Curved(), max_calls=20), tmp_path / "run.npz"
+    stopped = pmr.estimate(run(Curved(stop_at=18), max_calls=20, checkpoint=path))
+    assert not stopped.converged and stopped.interval[0] < sf(3) < stopped.interval[1] < 0.1
+    assert_same(run(Curved(), max_calls=20, checkpoint=path), expected)
+    more = pmr.estimate(run(solver := Curved(), max_calls=36, checkpoint=path))
+    assert more.cov < pmr.estimate(expected).cov and more.calls == 20 + len(solver.calls) - 2 <= 36
+
+
+def test_batches_fill_the_executor(tmp_path):
+    def margin(x):
+        (own := tmp_path / str(threading.get_ident())).touch()
+        time.sleep(0.1)
+        (tmp_path / "seen" / f"{time.monotonic()} {len(list(tmp_path.iterdir())) - 1}").touch()
+        own.unlink()
+        return np.tanh(3 - x[0])
+
+    (tmp_path / "seen").mkdir()
+    with ThreadPoolExecutor(6) as pool:
+        run(margin, max_calls=24, executor=pool)
+    running = np.array(sorted(tuple(map(float, x.name.split())) for x in (tmp_path / "seen").iterdir()))[:, 1]
+    assert running[12:].max() == 6
+
+
+@pytest.mark.parametrize(("rule", "truth"), [("failed", sf(3) + sf(2.8)), ("safe", sf(3))])
+def test_a_region_without_answers_is_learned(rule, truth):
+    with pm.Model():
+        box = pmr.blackbox(lambda x: np.nan if x < -2.8 else 3 - x, on_error=rule)
+        assert_right(quietly(box(pm.Normal("x")), max_calls=32), truth)
+
+
+def test_an_exception_surfaces_where_it_matters():
+    def margin(x, breaks):
+        return 3 - x[0] + 0 * (1 // int(not breaks(x)))
+
+    with pytest.raises(ZeroDivisionError):
+        run(lambda x: margin(x, lambda x: x[0] > 2.7), max_calls=60)
+    with pytest.raises(ZeroDivisionError):
+        run(lambda x: margin(x, lambda x: True), max_calls=60)
+
+
+def test_a_box_under_an_ifelse_with_many_outputs():
+    with pm.Model():
+        x, field = pm.Normal("x"), pmr.blackbox(lambda x: x * np.linspace(0, 1, 12), shape=12)
+        assert_right(quietly(ifelse(pm.Normal("y") > 0, field(x).max(), 0 * x) > 3, max_calls=20), sf(3) / 2)
