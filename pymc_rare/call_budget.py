@@ -63,4 +63,6 @@ class CallBudget:
             affordable = max(int(REPORT_SHARE * (self.max_calls or log.calls)) // each, len(study.chains))
         if each and self.max_calls:
             affordable = min((self.max_calls - log.calls - free_calls) // each, affordable or self.max_calls)
+        if each and study.interrupted and not ran_out and any(x.may_start_processes for x in problem.functions):
+            affordable = 0  # The user wants no more calls, and some may still be running.
         return Spending(log, free_calls, self.max_calls, affordable, ran_out, assessment)

@@ -71,7 +71,8 @@ def sample_rare(
         method takes a limit state without black boxes to 0.05.
     max_calls
         A hard cap on the real calls of your black boxes, wherever the model has them, or else on evaluations of the
-        limit state. It covers all chains and pilots. Under 10,000, the default method learns a surrogate of black boxes.
+        limit state. It covers all chains and pilots. Under 10,000, the default method learns a surrogate of black
+        boxes.
     posterior
         The result of ``pm.sample`` on this model, to start from.
     cores

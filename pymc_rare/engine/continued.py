@@ -67,10 +67,11 @@ class ContinuedStudy(StudyInParts):
         return joined(*(replace(run, size=part.calls or 1, independent=False, binomial=False) for part, run in whole))
 
 
-def continued(saved_study: Study, fresh: Study) -> Study:
+def continued(saved_study: Study, fresh: Study, problem: Problem) -> Study:
     """Return a study that goes on from a saved one, under the request of a fresh one."""
     if saved_study.extend(fresh.request):
         return saved_study
+    fresh = fresh.without_surrogate(problem)
     own = fresh.afresh(fresh.request, saved_study.pilot.rng)
     return ContinuedStudy(
         request=own.request, pilot=own.pilot, chains=own.chains, kernel=own.kernel, parts=[saved_study], template=fresh

@@ -122,7 +122,8 @@ class Study:
             is_measured = run.probability > 0 and run.inverse_ess < 1 / 25
             if request.target_cov and not request.max_calls and is_measured and needed > 3 * affordable:
                 self.notes += (
-                    f"A cov of {target:.3g} would take about {needed * len(self.chains) * cost:.1g} calls, {TOO_COSTLY}",
+                    f"A cov of {target:.3g} would take about {needed * len(self.chains) * cost:.1g} calls, "
+                    f"{TOO_COSTLY}",
                 )
                 return 0
             wanted = so_far * np.clip(1.1 * factor - 1, 0.25, 15)
@@ -215,6 +216,10 @@ class Study:
     def reporter(self, problem: Problem) -> Problem:
         """Return the problem whose costly results the failed particles keep."""
         return problem
+
+    def without_surrogate(self, problem: Problem) -> "Study":
+        """Return a study for the same request whose estimate can be pooled with another's. This one has not started."""
+        return self
 
     def extend(self, request: Request) -> bool:
         """Take a request with more calls or a tighter target. Return whether further rounds can serve it."""

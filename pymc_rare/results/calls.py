@@ -35,8 +35,10 @@ def failed_call_findings(log: CallLog) -> Iterator[str]:
     if first := next((x for x in log.failures if x.on_error != "raise"), None):
         shown = ", ".join(f"{name} = {value!r}" for name, value in list(first.inputs.items())[:SHOWN_INPUTS])
         yield (
-            f"{log.failed:,} calls gave no answer, and those of {first.box} were counted as {first.on_error}. The first "
-            f"was at {shown}{', ...' * (len(first.inputs) > SHOWN_INPUTS)}: {_plain(first.message) or 'it returned NaN.'} "
+            f"{log.failed:,} calls gave no answer, and those of {first.box} were counted as {first.on_error}. The "
+            "first "
+            f"was at {shown}{', ...' * (len(first.inputs) > SHOWN_INPUTS)}: "
+            f"{_plain(first.message) or 'it returned NaN.'} "
             "Check with pmr.failed_calls that this is what they mean."
         )
 

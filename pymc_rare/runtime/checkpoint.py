@@ -136,7 +136,7 @@ class Checkpoint:
         current_meter().log = (
             decode(header["calls"], {}) if "calls" in header else CallLog(study.calls * problem.costly)
         )
-        return continued(study, fresh) if asks_more else study
+        return continued(study, fresh, problem) if asks_more else study
 
     def _check_settings(self, theirs: Mapping[str, Any]) -> bool:
         """Refuse a file of another call, unless this one only asks for more work. Return whether it does.

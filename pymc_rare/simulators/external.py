@@ -144,12 +144,13 @@ def external(
     folder
         Where to make the calls' folders. By default, the system's place for temporary files.
     **options
-        Those of ``blackbox``, but for ``batched``. ``gradient`` gets the values in the alphabetical order of their names.
+        Those of ``blackbox``, but for ``batched``. ``gradient`` gets the values in the alphabetical order of their
+        names.
     """
     if options.pop("batched", False):
         raise ValueError("A program answers one call at a time. Leave batched= out.")
     handling = checked_handling(
-        *(options.pop(name, None) for name in ("store", "timeout")), options.pop("on_error", "raise")
+        options.pop("store", None), options.pop("timeout", None), options.pop("on_error", "raise")
     )
     if unknown := [name for name in options if name not in ("monotone", "cache", "shape", "outputs", "gradient")]:
         raise TypeError(f"external has no option {unknown[0]!r}. See blackbox for those that it takes.")

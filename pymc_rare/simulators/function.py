@@ -42,7 +42,7 @@ class UserFunction:
         function: Callable[..., Any],
         batched: bool,
         shape: tuple[int, ...],
-        handling: Handling = Handling(),  # noqa: B008 (it is frozen)
+        handling: Handling = Handling(),
         outputs: Layout = (),
         keywords: tuple[str, ...] = (),
     ) -> None:
@@ -199,7 +199,8 @@ class UserFunction:
         if missing := [name for name, _ in self.outputs if not hasattr(result, "keys") or name not in result]:
             had = f"the entries {list(result)}" if isinstance(result, Mapping) else f"a {type(result).__name__}"
             raise TypeError(
-                f"The black box {self.name} returned {had}. With outputs= it must return a dict that has {missing[0]!r}."
+                f"The black box {self.name} returned {had}. With outputs= it must return a dict that has "
+                f"{missing[0]!r}."
             )
         return [(result[name], shape) for name, shape in self.outputs]
 

@@ -12,7 +12,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -124,7 +124,7 @@ class CallStore:
         if not np.isfinite(x).all():
             raise ValueError(f"Row {np.isfinite(x).all(axis=1).argmin()} of inputs has a gap or NaN. Leave it out.")
         status = np.where(np.isnan(y).any(axis=1), "nan", "ok").tolist()
-        records = [Record(*row, is_boolean, own, finished=time.time()) for *row, own in zip(x, y, status, strict=True)]
+        records = [Record(x[i], y[i], is_boolean, own, finished=time.time()) for i, own in enumerate(status)]
         BoundStore(self, ins, outs, by_name=False).write(records)
 
     def forget_failed(self) -> int:
@@ -240,7 +240,7 @@ class BoundStore:
 
     def _ours(self, record: Record) -> Record:
         inputs, outputs = record.inputs[np.argsort(self._ins)], record.outputs[np.argsort(self._outs)]
-        return Record(**vars(record) | {"inputs": inputs, "outputs": outputs})
+        return replace(record, inputs=inputs, outputs=outputs)
 
     def everything(self) -> list[Record]:
         with self.store._transaction() as database:
@@ -248,7 +248,8 @@ class BoundStore:
 
     def find(self, inputs: Array) -> list[Record | None]:
         """Return the call with exactly each row of inputs, where there is one."""
-        keys, found = [_key(row) for row in inputs[:, self._ins]], {}
+        keys = [_key(row) for row in inputs[:, self._ins]]
+        found: dict[bytes, Record] = {}
         with self.store._transaction() as database:
             for start in range(0, len(keys), KEYS_PER_QUERY):
                 records = self.store._records(database, *self._layouts, keys[start : start + KEYS_PER_QUERY])

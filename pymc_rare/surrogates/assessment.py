@@ -53,7 +53,7 @@ class Assessment:
 
     @cached_property
     def _factor_and_sides(self) -> tuple[float, Array]:
-        """The true probability over the surrogate's, and the logs of how far the interval reaches below and above it."""
+        """The true probability over the surrogate's, and the logs of how far the interval reaches either way."""
         if self.learning.correction is not None and self.corrections:
             return self.learning.correction.factor()
         return 1.0, np.array(band_sides(self.last.probability, self.last.lower, self.last.upper))
@@ -78,7 +78,7 @@ class Assessment:
 
     @property
     def _unmended(self) -> list[int]:
-        """The early surprises that overturned a settled band, if that has not settled again as far as the calls allow."""
+        """The early surprises that overturned a settled band, if it has not settled again as far as calls allow."""
         overturning = [when for when, cov in self.learning.surprises if cov <= SETTLED and when not in self._late]
         return overturning if self.last.cov > SETTLED * max(1, np.sqrt(MENDING_CALLS / self.learning.used)) else []
 
@@ -104,7 +104,8 @@ class Assessment:
             found.append(NOT_SETTLED)
         if self._is_refuted:
             found.append(
-                f"{self.surprises} of the real calls contradicted the surrogate where it was sure. The black box may have "
+                f"{self.surprises} of the real calls contradicted the surrogate where it was sure. The black box may "
+                "have "
                 "a jump or a way of failing that the surrogate cannot follow, so the estimate may be far off. Allow "
                 "10,000 calls or more, so that the true model is sampled, or return each way of failing as an output."
             )
@@ -123,11 +124,13 @@ class Assessment:
         start = f"A surrogate was learned from {learned} evaluations{f' and {stored} stored calls' * bool(stored)}"
         if self.corrections:
             return (
-                f"{start}, and corrected by the factor {self.factor:.3f} on {self.corrections} more. The estimate assumes "
+                f"{start}, and corrected by the factor {self.factor:.3f} on {self.corrections} more. The estimate "
+                "assumes "
                 "only that no way of failing hides where the surrogate is sure and no call went."
             )
         return (
-            f"{start}. The estimate rests on it, and assumes that each black box is smooth between and beyond the calls. "
+            f"{start}. The estimate rests on it, and assumes that each black box is smooth between and beyond the "
+            "calls. "
             "The interval includes the surrogate's own error under that assumption."
         )
 

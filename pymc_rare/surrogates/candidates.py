@@ -1,9 +1,9 @@
 """What a surrogate says of a weighted sample of the model, and how sure it is.
 
 The index U of a particle is the error of the predictions, in their standard deviations, that would change its verdict.
-It is negative where the particle is predicted to fail. For one output compared with a limit, it is the learning function
-of Echard, Gayton and Lemaire (2011). Here it is found by evaluating the user's own graph at shifted predictions, so it
-serves any event.
+It is negative where the particle is predicted to fail. For one output compared with a limit, it is the learning
+function of Echard, Gayton and Lemaire (2011). Here it is found by evaluating the user's own graph at shifted
+predictions, so it serves any event.
 """
 
 from dataclasses import dataclass, replace
@@ -124,7 +124,7 @@ class Candidates:
 
     @cached_property
     def band(self) -> tuple[float, float]:
-        """The probability with the predictions off by ``BAND`` standard deviations, towards safety and towards failure."""
+        """The probability with the predictions off by ``BAND`` standard deviations, either way."""
         lower = float(self.weight @ (self.index < -BAND))
         upper = float(max(self.weight @ (self.index < BAND), self.weight @ special.ndtr(-self.index)))
         if self.shifts is None or not self.probability:
@@ -141,6 +141,16 @@ class Candidates:
             return doubt
         error = np.minimum(np.abs(self.shifts).max(axis=0) / BAND, 1)
         return doubt + LIKELIHOOD_WEIGHT * error * (self.probability + (self.index < 0))
+
+    def spreads(self) -> tuple[Array, Array]:
+        """Return thresholds of the margin, and the cov that the band gives the probability of each."""
+        margin = np.clip(self.margin, -1e150, 1e150)
+        thresholds, shift = (
+            np.quantile(margin, np.linspace(0, 1, 40), method="lower"),
+            BAND * np.abs(margin / self.index),
+        )
+        lower, upper = ((margin + sign * shift <= thresholds[:, None]) @ self.weight for sign in (1, -1))
+        return thresholds, np.log(upper / np.maximum(lower, 1e-4 * upper)) / (2 * BAND)
 
     @property
     def undefined(self) -> float:

@@ -1,9 +1,9 @@
 """Correct a frozen surrogate on real calls, after Dubourg, Sudret and Deheeger (2013).
 
-The surrogate serves as a control variate: P = P̃ + E[1(true failure) - 1(predicted failure)]. The difference is estimated
-from candidates that are drawn with known chances (Horvitz and Thompson, 1952): mostly where the surrogate is unsure,
-and in part where it is sure, which tests that claim. A surrogate in the likelihood is corrected by the ratio of the true
-likelihood to its own, in the same sum and in the normalising constant.
+The surrogate serves as a control variate: P = P̃ + E[1(true failure) - 1(predicted failure)]. The difference is
+estimated from candidates that are drawn with known chances (Horvitz and Thompson, 1952): mostly where the surrogate is
+unsure, and in part where it is sure, which tests that claim. A surrogate in the likelihood is corrected by the ratio of
+the true likelihood to its own, in the same sum and in the normalising constant.
 """
 
 from dataclasses import dataclass, field, replace
@@ -56,7 +56,7 @@ class Correction:
         deepest = np.median(weight[fails])
         near = np.minimum(weight / deepest, deepest / weight) * ~fails  # The last levels before failure.
         parts = [unsure, weight * fails, near]
-        wanted = sum(share * part / part.sum() for share, part in zip(SHARES, parts, strict=True) if part.any())
+        wanted = np.sum([share * x / x.sum() for share, x in zip(SHARES, parts, strict=True) if x.any()], axis=0)
         order, chance = rng.permutation(len(weight)), inclusion_chances(wanted + 1e-300, min(count, len(weight)))
         rows = rng.permutation(
             order[np.diff(np.floor(np.cumsum(chance[order]) + (start := rng.random())), prepend=np.floor(start)) > 0]

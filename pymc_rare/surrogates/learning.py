@@ -9,36 +9,28 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from pymc_rare.arrays import Array, resample
-from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.problem.emulation import Emulation, Observed
 from pymc_rare.problem.target import Context
-from pymc_rare.problem.whitening import Whitening
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates import selection
-from pymc_rare.surrogates.candidates import BAND, Candidates, indices, is_surprise
+from pymc_rare.surrogates.batches import Batch, Chooser
+from pymc_rare.surrogates.candidates import BAND, Candidates, is_surprise
 from pymc_rare.surrogates.correction import Correction
 from pymc_rare.surrogates.schedule import MOST_LEARNING, Plan
 from pymc_rare.surrogates.splitting import finished, free_context
 from pymc_rare.surrogates.training import MOST_STORED, Training
 from pymc_rare.tags import saved
 
-#: The particles in each level of the candidates: while learning, and for the final band and the correction.
-LEVEL, FINAL_LEVEL = 1000, 6000
+#: The particles in each level for the final band and the correction, and those that set the scales of the inputs.
+FINAL_LEVEL, REFERENCE = 6000, 300
 #: While a box has hardly answered, the first design grows to at most this many calls.
 MOST_DESIGN = 200
-#: Halfway and before a correction, the default method searches the surrogate too, with so many draws, since splitting can lose a
-#: way of failing. Its failures are taken if it finds this many times the probability.
-SEARCH_DRAWS, SEARCH_GAIN = 5000, 2.5
-#: The particles that set the scales of the inputs, and the far points among which exploring chooses.
-REFERENCE, FAR_POINTS = 300, 1000
-#: Exploring also asks where failures would be if the standard deviations were this much wider, with at most so many
-#: calls a batch. It goes there only if they would add this share to the estimate.
-WIDENING, MOST_OPTIMISTIC, WORTH_A_LOOK = 4.0, 16, 0.1
+#: From a large store, the calls nearest to the failure region are chosen anew in this many rounds.
+STORE_ROUNDS = 2
 
 
 @saved("learning_round")
@@ -53,20 +45,19 @@ class Round:
     before: float  #: The probability that the last round's surrogate gives on the same candidates.
     undefined: float
 
+    @classmethod
+    def of(cls, candidates: Candidates, calls: int, before: float = np.nan) -> "Round":
+        return cls(calls, candidates.probability, *candidates.band, before, candidates.undefined)
+
     @property
     def cov(self) -> float:
         """The band, as a coefficient of variation."""
         return float(np.log(self.upper / self.lower) / (2 * BAND)) if self.lower else np.inf
 
 
-@saved("learning_batch")
-@dataclass(frozen=True)
-class Batch:
-    """The particles to call next."""
-
-    u: Array
-    index: Array  #: As the surrogate has it; 0 in the first design.
-    learning: int = 0  #: How many of the first were chosen to learn from. The rest explore.
+def _emulation(context: Context) -> Emulation:
+    assert context.problem.emulation is not None
+    return context.problem.emulation
 
 
 @saved("active_learning")
@@ -75,12 +66,13 @@ class ActiveLearning(Task):
     """Its counts are of particles, each of which calls every use of a black box once."""
 
     plan: Plan
-    searcher: Study | None = None  #: A study that has not started, if the model has no data.
-    is_complete: bool = False  #: Whether its last copy found no failures that splitting had lost.
-    is_tested: bool = False  #: Whether the last batch explored.
+    #: A study that has not started, if the model has no data. Copies search the surrogate from halfway on...
+    searcher: Study | None = None
+    is_complete: bool = False  #: ...until one finds no failures that splitting had lost.
     training: Training | None = None
     posterior: Tempering | None = None
     batch: Batch | None = None
+    is_tested: bool = False  #: Whether the last batch explored.
     correction: Correction | None = None
     rounds: tuple[Round, ...] = ()
     final: Round | None = None  #: Of the frozen surrogate, on more candidates.
@@ -93,229 +85,134 @@ class ActiveLearning(Task):
     obstacle: str = ""  #: Why no surrogate can be fitted, if the calls showed that.
 
     def status(self) -> tuple[str, float]:
-        stage = "correcting" if self.correction else "learning" if self.rounds else "design"
-        stage = "exploring" if self.rounds and self.batch and not self.batch.learning else stage
-        return stage, self.rounds[-1].probability if self.rounds else np.nan
+        if not self.rounds:
+            return "design", np.nan
+        is_exploring = self.batch is not None and not self.batch.is_learning
+        stage = "correcting" if self.correction else "exploring" if is_exploring else "learning"
+        return stage, self.rounds[-1].probability
 
     def advance(self, context: Context) -> Self:
-        assert (emulation := context.problem.emulation) is not None
         if self.training is None:
-            return self._started(context, emulation)
+            return self._started(context)
         if self.correction is not None:
-            return self._corrected(context, emulation, self.correction)
-        return self._called(context, emulation, self.batch) if self.batch else self._planned(context, emulation)
-
-    @property
-    def _whitening(self) -> Whitening | None:
-        return self.posterior and self.posterior.whitening
-
-    def _started(self, context: Context, emulation: Emulation) -> Self:
-        problem, rng, state = context.problem, context.rng, self
-        if len(problem.informed) and not emulation.in_likelihood:
-            state = replace(self, posterior=finished(Tempering(size=0), context))
-        training = Training.empty(emulation).with_stored(
-            emulation, selection.design(REFERENCE, problem, state._whitening, rng)
-        )
-        lacking = max(
-            min(box.inputs, problem.dim) + 4 - int(calls.answered.sum())
-            for box, calls in zip(emulation.boxes, training.stored, strict=True)
-        )
-        return (
-            replace(state, training=training)._designed(context, lacking)
-            if lacking > 0
-            else replace(state, training=training)
-        )
-
-    def _designed(self, context: Context, wanted: int) -> Self:
-        size, skipped = self.plan.design(wanted, self.used), int(self.used > 0)  # The centre is called once.
-        u = selection.design(size + skipped, context.problem, self._whitening, context.rng)[skipped:]
-        return replace(self, batch=Batch(u, np.zeros(size)))
-
-    def _observed(self, context: Context, emulation: Emulation, u: Array, lenient: bool) -> Observed:
-        observed, ledger = emulation.observe(u, lenient), context.ledger
-        ledger.charge(len(u), -(-observed.cost // len(emulation.uses)))
-        if len(u) > 1 and not np.isnan(observed.margin).any():
-            ledger.remember(u, observed.margin, True)
-        return observed
-
-    def _called(self, context: Context, emulation: Emulation, batch: Batch) -> Self:
-        """Call a batch. Far out a model may be undefined, but where the probability is that is the user's error."""
-        assert self.training is not None
-        is_strict = batch.learning == len(batch.u) and (self.failures > 0 or self.undefined >= 2)
-        observed, used = self._observed(context, emulation, batch.u, not is_strict), self.used + len(batch.u)
-        is_undefined, fails = np.isnan(observed.margin), observed.margin <= 0
-        if is_undefined.mean() > 0.5 and not batch.learning and used < self.plan.budget:  # The simulator may be down.
-            probe = batch.u[:1] if context.ledger.probe is None else context.ledger.probe[0][:1]
-            self._observed(context, emulation, probe, False)
-            used += 1
-        if observed.verdicts:
-            return replace(
-                self, used=used, done=True, obstacle=f"the black box {observed.verdicts[0]} gives only yes or no"
-            )
-        training = self.training.tested(observed) if batch.learning else self.training
-        wrong = int((~is_undefined & is_surprise(batch.index, fails)).sum())
-        return replace(
-            self,
-            training=training.added(observed, emulation, selective=bool(self.rounds) and not batch.learning),
-            batch=None,
-            is_tested=bool(self.rounds) and not batch.learning,
-            used=used,
-            explored=self.explored + len(batch.u) * (bool(self.rounds) and not batch.learning),
-            failures=self.failures + int(fails.sum()),
-            undefined=self.undefined + bool(batch.learning and is_undefined.any()),
-            surprises=self._with_surprises(used, wrong),
-        )
-
-    def _with_surprises(self, when: int, count: int) -> tuple[tuple[int, float], ...]:
-        return self.surprises + ((when, self.rounds[-1].cov),) * count if count else self.surprises
-
-    def _candidates(self, context: Context, emulation: Emulation, size: int) -> Candidates:
-        assert (training := self.training) is not None
-        emulated, patterns = training.emulated(emulation), training.patterns(emulation)
-        return Candidates.drawn(emulation, emulated, patterns, self.posterior, size, context.rng)
-
-    def _searched(self, context: Context, emulation: Emulation, candidates: Candidates) -> tuple[Self, Candidates]:
-        """Add the predicted failures that the candidates lack, if the default method finds any."""
-        if self.searcher is None or (training := self.training) is None:
-            return self, candidates
-        emulated = training.emulated(emulation)
-        search = self.searcher.afresh(Request(LEVEL, 1, None, SEARCH_DRAWS), context.rng)
-        search.run_here(emulated.mean)
-        [run] = search.chain_runs()
-        if run is None or run.failures is None or run.probability <= SEARCH_GAIN * candidates.probability:
-            return replace(self, is_complete=True), candidates
-        u, weight = run.failures.particles.u, run.probability * run.failures.weight
-        return replace(self, is_complete=False), candidates.with_failures(
-            emulated, training.patterns(emulation), u, weight
-        )
-
-    def _round(self, context: Context, candidates: Candidates, before: float) -> Round:
-        return Round(context.ledger.calls, candidates.probability, *candidates.band, before, candidates.undefined)
-
-    def _refitted(self, context: Context, emulation: Emulation) -> tuple[Self, Candidates]:
-        assert (earlier := self.training) is not None
-        reference = selection.design(REFERENCE, context.problem, self._whitening, context.rng)
-        state = replace(self, training=(training := earlier.fitted(emulation, reference)))
-        if emulation.in_likelihood:
-            tempering = finished(Tempering(size=0), free_context(training.emulated(emulation).mean, context.rng))
-            state = replace(state, posterior=tempering)
-        candidates, before = state._candidates(context, emulation, LEVEL), np.nan
-        if not self.is_complete and 2 * self.used >= min(self.plan.budget, MOST_LEARNING):
-            state, candidates = state._searched(context, emulation, candidates)
-        if earlier.surrogates and not emulation.in_likelihood:
-            before = float(
-                candidates.weight @ (earlier.emulated(emulation).mean.evaluate_margin(candidates.u, {}).margin <= 0)
-            )
-        return replace(state, rounds=(*self.rounds, state._round(context, candidates, before))), candidates
-
-    def _planned(self, context: Context, emulation: Emulation) -> Self:
-        """Refit if there are new calls, and choose what comes next."""
-        assert self.training is not None
-        if silent := [
-            box.name for box, x in zip(emulation.boxes, self.training.known, strict=True) if x.answered.sum() < 2
-        ]:
-            if self.used < min(self.plan.budget / 2, MOST_DESIGN):
-                return self._designed(context, max(self.used, 4))
-            return replace(self, done=True, obstacle=f"the black box {silent[0]} was seldom called, or seldom answered")
-        state, candidates = (self, None) if self.training.is_fitted else self._refitted(context, emulation)
-        assert state.training is not None
-        if candidates is not None and len(state.rounds) < 3 and max(map(len, state.training.stored)) == MOST_STORED:
-            rows = resample(candidates.weight * candidates.doubt(2.0) + 1e-300, REFERENCE, context.rng)
-            near = np.concatenate(
-                [candidates.u[rows], selection.design(REFERENCE // 4, context.problem, self._whitening, context.rng)]
-            )
-            return replace(state, training=state.training.with_stored(emulation, near))
-        last = state.rounds[-1]
-        cov = last.cov if self.failures else np.inf
-        aim, size = self.plan.next_batch(self.used, self.explored, cov, last.upper > 0, self.is_tested)
-        if aim == "learn":
-            batch = state._learning_batch(
-                context, emulation, candidates or state._candidates(context, emulation, LEVEL), size
-            )
-            return replace(state, batch=batch)
-        if aim == "explore":
-            return replace(state, batch=state._exploring_batch(context, emulation, size))
-        return state.frozen(context, size)
-
-    def _informative(self, context: Context, emulation: Emulation, u: Array, mass: Array, count: int) -> Array:
-        """Return the rows whose calls would tell most about all, which matter in proportion to ``mass``."""
-        assert (training := self.training) is not None
-        rows, share = selection.shortlist(mass, context.rng)
-        uses = training.inputs(emulation, u[rows])
-        correlations = [process.correlation(x) for box, x in uses for process in training.surrogates[box].processes]
-        return rows[selection.most_informative(correlations, share, count)]
-
-    def _learning_batch(self, context: Context, emulation: Emulation, candidates: Candidates, size: int) -> Batch:
-        mass = candidates.weight * (candidates.doubt() + 1e-6 * (candidates.index < BAND))
-        rows = self._informative(context, emulation, candidates.u, mass, size)
-        if not self.failures and (sure := candidates.weight * (candidates.index < -1)).any():
-            rows = np.unique(np.append(rows[: size - 1], resample(sure, 1, context.rng)))
-        return Batch(candidates.u[rows], candidates.index[rows], len(rows))
-
-    def _optimistic(self, context: Context, emulation: Emulation, count: int) -> Batch:
-        """Choose particles that are safe by a fair margin, but would hold much probability if that were overstated."""
-        assert self.training is not None
-        wide = replace(self, training=self.training.widened(WIDENING))._candidates(context, emulation, LEVEL // 2)
-        mass = wide.weight * special.ndtr(-wide.index) * (WIDENING * wide.index > BAND + 1)
-        is_worthwhile = mass.sum() > WORTH_A_LOOK * self.rounds[-1].probability
-        rows = self._informative(context, emulation, wide.u, mass, count) if is_worthwhile else np.zeros(0, int)
-        return Batch(wide.u[rows], WIDENING * wide.index[rows])
-
-    def _exploring_batch(self, context: Context, emulation: Emulation, size: int) -> Batch:
-        assert (training := self.training) is not None
-        first = self._optimistic(context, emulation, min(size // 2, MOST_OPTIMISTIC))
-        probability = self.rounds[-1].probability or 10 ** -context.rng.uniform(3, 15)
-        u = selection.far_points(max(FAR_POINTS, 4 * size), probability, context.problem, self._whitening, context.rng)
-        index = indices(training.emulated(emulation).noisy, u, training.patterns(emulation))[1]
-        if (index > 0).sum() >= 2 * size:
-            u, index = u[index > 0], index[index > 0]
-        uses = [
-            (training.surrogates[box].input_map, x, training.known[box].x) for box, x in training.inputs(emulation, u)
-        ]
-        points, known = ([standard(own[i]) for standard, *own in uses] for i in (0, 1))
-        rows = selection.farthest(points, known, size - len(first.u))
-        return Batch(np.concatenate([first.u, u[rows]]), np.append(first.index, index[rows]))
-
-    def frozen(self, context: Context, corrections: int) -> Self:
-        """End the learning, measure the band closely, and plan so many calls of correction."""
-        assert (emulation := context.problem.emulation) is not None and self.training is not None
-        candidates = self._candidates(context, emulation, max(FINAL_LEVEL, 3 * corrections))
-        candidates = self._searched(context, emulation, candidates)[1] if corrections else candidates
-        state = replace(self, final=self._round(context, candidates, np.nan), spreads=_spreads(candidates))
-        if not (corrections and candidates.probability):
-            return replace(state, done=True)
-        correction = Correction.planned(candidates, corrections, context.rng)
-        log_weight = self.training.emulated(emulation).mean.log_weight(correction.u, {})
-        return replace(state, correction=replace(correction, log_weight=log_weight))
-
-    def _corrected(self, context: Context, emulation: Emulation, correction: Correction) -> Self:
-        rows = slice(correction.called, correction.called + self.plan.correcting_batch(len(correction.u)))
-        observed = self._observed(context, emulation, u := correction.u[rows], lenient=False)
-        fails, used = observed.margin <= 0, self.used + len(u)
-        wrong = int(is_surprise(correction.index[rows], fails).sum())
-        correction = correction.observed(
-            fails, observed.log_weight if emulation.in_likelihood else correction.log_weight[rows]
-        )
-        assert self.training is not None
-        return replace(
-            self,
-            correction=correction,
-            training=replace(self.training.added(observed, emulation, False), failing=self.training.failing),
-            used=used,
-            failures=self.failures + int(fails.sum()),
-            surprises=self._with_surprises(used, wrong),
-            done=self.plan.is_corrected(correction),
-        )
+            return self._corrected(context, self.training, self.correction)
+        return self._called(context, self.training, self.batch) if self.batch else self._planned(context, self.training)
 
     def resumed(self, plan: Plan) -> Self:
         """Go on under a larger plan. The calls of the correction are now learned from."""
         return replace(self, plan=plan, correction=None, final=None, done=bool(self.obstacle))
 
+    def _design(self, context: Context, size: int) -> Array:
+        return selection.design(
+            size, context.problem, self.posterior.whitening if self.posterior else None, context.rng
+        )
 
-def _spreads(candidates: Candidates) -> tuple[Array, Array]:
-    """Return thresholds of the margin, and the cov that the surrogate's band gives the probability of each."""
-    margin, order = np.clip(candidates.margin, -1e150, 1e150), np.argsort(candidates.margin)
-    thresholds = margin[order][np.linspace(0, len(order) - 1, 40).astype(int)]
-    shift = BAND * np.abs(margin / candidates.index)
-    lower, upper = (((margin + sign * shift) <= thresholds[:, None]) @ candidates.weight for sign in (1, -1))
-    return thresholds, np.log(upper / np.maximum(lower, 1e-4 * upper)) / (2 * BAND)
+    def _chooser(self, context: Context) -> Chooser:
+        assert self.training is not None
+        return Chooser(context, _emulation(context), self.training, self.posterior)
+
+    def _started(self, context: Context) -> Self:
+        problem, emulation, state = context.problem, _emulation(context), self
+        if len(problem.informed) and not emulation.in_likelihood:
+            state = replace(self, posterior=finished(Tempering(size=0), context))
+        training = Training.empty(emulation).with_stored(emulation, state._design(context, REFERENCE))
+        boxes, state = zip(emulation.boxes, training.stored, strict=True), replace(state, training=training)
+        lacking = max(min(box.inputs, problem.dim) + 4 - int(calls.answered.sum()) for box, calls in boxes)
+        return state._designed(context, lacking) if lacking > 0 else state
+
+    def _designed(self, context: Context, wanted: int) -> Self:
+        size, skipped = self.plan.design(wanted, self.used), int(self.used > 0)  # The centre is called once.
+        return replace(self, batch=Batch(self._design(context, size + skipped)[skipped:], np.zeros(size)))
+
+    def _observed(self, context: Context, u: Array, index: Array, lenient: bool) -> tuple[Self, Observed]:
+        """Call the true model, and count the calls, the failures and the surprises."""
+        emulation, ledger, used = _emulation(context), context.ledger, self.used + len(u)
+        observed = emulation.observe(u, lenient)
+        ledger.charge(len(u), -(-observed.cost // len(emulation.uses)))
+        fails, is_defined = observed.margin <= 0, ~np.isnan(observed.margin)
+        if is_defined.sum() > 1:
+            ledger.remember(u[is_defined], observed.margin[is_defined], True)
+        wrong = tuple((used, self.rounds[-1].cov) for _ in np.flatnonzero(is_defined & is_surprise(index, fails)))
+        return replace(
+            self, used=used, failures=self.failures + int(fails.sum()), surprises=self.surprises + wrong
+        ), observed
+
+    def _called(self, context: Context, training: Training, batch: Batch) -> Self:
+        """Call a batch. Far out a model may be undefined, but where the probability is that is the user's error."""
+        is_strict = batch.is_learning and (self.failures > 0 or self.undefined >= 2)
+        state, observed = self._observed(context, batch.u, batch.index, lenient=not is_strict)
+        is_undefined, is_exploring = np.isnan(observed.margin), bool(self.rounds) and not batch.is_learning
+        if is_undefined.mean() > 0.5 and not batch.is_learning and state.used < self.plan.budget:
+            # Tell a simulator that is down from one that refuses these inputs, by one that it should answer.
+            u = batch.u if context.ledger.probe is None else context.ledger.probe[0]
+            state = state._observed(context, u[:1], np.zeros(1), lenient=False)[0]
+        if observed.verdicts:
+            return replace(state, done=True, obstacle=f"the black box {observed.verdicts[0]} gives only yes or no")
+        training = training.tested(observed) if batch.is_learning else training
+        return replace(
+            state,
+            training=training.added(observed, _emulation(context), selective=is_exploring),
+            batch=None,
+            is_tested=is_exploring,
+            explored=self.explored + len(batch.u) * is_exploring,
+            undefined=self.undefined + bool(batch.is_learning and is_undefined.any()),
+        )
+
+    def _refitted(self, context: Context, earlier: Training) -> tuple[Self, Candidates]:
+        emulation, before = _emulation(context), np.nan
+        state = replace(self, training=(training := earlier.fitted(emulation, self._design(context, REFERENCE))))
+        if emulation.in_likelihood:
+            surrogate = free_context(training.emulated(emulation).mean, context.rng)
+            state = replace(state, posterior=finished(Tempering(size=0), surrogate))
+        candidates = state._chooser(context).candidates()
+        if self.searcher and not self.is_complete and 2 * self.used >= min(self.plan.budget, MOST_LEARNING):
+            completed = state._chooser(context).completed(candidates, self.searcher)
+            state, candidates = replace(state, is_complete=completed is candidates), completed
+        if earlier.surrogates and not emulation.in_likelihood:
+            margin = earlier.emulated(emulation).mean.evaluate_margin(candidates.u, {}).margin
+            before = float(candidates.weight @ (margin <= 0))
+        return replace(state, rounds=(*self.rounds, Round.of(candidates, context.ledger.calls, before))), candidates
+
+    def _planned(self, context: Context, training: Training) -> Self:
+        """Refit if there are new calls, and choose what comes next."""
+        emulation = _emulation(context)
+        if silent := [box.name for box, x in zip(emulation.boxes, training.known, strict=True) if x.answered.sum() < 2]:
+            if self.used < min(self.plan.budget / 2, MOST_DESIGN):
+                return self._designed(context, max(self.used, 4))
+            return replace(self, done=True, obstacle=f"the black box {silent[0]} was seldom called, or seldom answered")
+        state, candidates = (self, None) if training.is_fitted else self._refitted(context, training)
+        chooser, last = state._chooser(context), state.rounds[-1]
+        if candidates and len(state.rounds) <= STORE_ROUNDS and max(map(len, training.stored)) == MOST_STORED:
+            rows = resample(candidates.weight * candidates.doubt(2.0) + 1e-300, REFERENCE, context.rng)
+            near = np.concatenate([candidates.u[rows], self._design(context, REFERENCE // 4)])
+            return replace(state, training=chooser.training.with_stored(emulation, near))
+        cov = last.cov if self.failures else np.inf
+        aim, size = self.plan.next_batch(self.used, self.explored, cov, last.upper > 0, self.is_tested)
+        if aim == "learn":
+            return replace(state, batch=chooser.learning(candidates or chooser.candidates(), size, not self.failures))
+        if aim == "explore":
+            return replace(state, batch=chooser.exploring(last.probability, size))
+        return state._frozen(context, size)
+
+    def _frozen(self, context: Context, corrections: int) -> Self:
+        """End the learning, measure the band closely, and plan so many calls of correction."""
+        chooser = self._chooser(context)
+        candidates = chooser.candidates(max(FINAL_LEVEL, 3 * corrections))
+        if self.searcher and (corrections or not self.is_complete):
+            candidates = chooser.completed(candidates, self.searcher)
+        state = replace(self, final=Round.of(candidates, context.ledger.calls), spreads=candidates.spreads())
+        if not (corrections and candidates.probability):
+            return replace(state, done=True)
+        correction = Correction.planned(candidates, corrections, context.rng)
+        log_weight = chooser.training.emulated(chooser.emulation).mean.log_weight(correction.u, {})
+        return replace(state, correction=replace(correction, log_weight=log_weight))
+
+    def _corrected(self, context: Context, training: Training, correction: Correction) -> Self:
+        emulation = _emulation(context)
+        rows = slice(correction.called, correction.called + self.plan.correcting_batch(len(correction.u)))
+        state, observed = self._observed(context, correction.u[rows], correction.index[rows], lenient=False)
+        log_weight = observed.log_weight if emulation.in_likelihood else correction.log_weight[rows]
+        correction = correction.observed(observed.margin <= 0, log_weight)
+        # The surrogate stays as it is, but a run that goes on with more calls will learn from these.
+        training = replace(training.added(observed, emulation, selective=False), failing=training.failing)
+        return replace(state, correction=correction, training=training, done=self.plan.is_corrected(correction))

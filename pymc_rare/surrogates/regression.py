@@ -79,12 +79,12 @@ class _Posterior:
     def unpacked(self, theta: Array) -> tuple[Covariance, OutputMap, Array]:
         own = self._named(theta)
         origin, width = (own["origin"], np.exp(own["width"])) if self.is_mapped else (0.0, LINEAR_WIDTH)
-        covariance = Covariance(
-            np.exp(own["lengths"]),
-            *(float(np.exp(own[name][0])) for name in ("squared", "local", "noise")),
+        squared, local, noise = (float(np.exp(own[name][0])) for name in ("squared", "local", "noise"))
+        directions, rough = (
             own["directions"].reshape(self.rank, self.x.shape[1]).T,
             float(special.expit(own["rough"][0])),
         )
+        covariance = Covariance(np.exp(own["lengths"]), squared, local, noise, directions, rough)
         return covariance, OutputMap(self.centre + origin * self.spread, width * self.spread), own["powers"]
 
     def _directions(self, known: Array) -> Array:

@@ -82,7 +82,7 @@ class Plan:
         called, left = correction.called, len(correction.u) - correction.called
         if not left or called < FEWEST_CORRECTIONS:
             return not left
-        cov = correction.factor()[1].mean() / 2
+        cov = float(correction.factor()[1].mean() / 2)
         return cov <= max(FINEST, 0.8 * (self.target or 0)) or self.loses_to_sampling(
             cov * np.sqrt(called / (called + left)), left
         )

@@ -79,7 +79,7 @@ def most_informative(correlations: list[Array], share: Array, count: int) -> Arr
     """
     picked: list[int] = []
     for _ in range(min(count, len(share))):
-        gain = sum(share @ c**2 / np.maximum(c.diagonal(), 1e-3) for c in correlations)
+        gain = np.sum([share @ c**2 / np.maximum(c.diagonal(), 1e-3) for c in correlations], axis=0)
         gain[picked] = -np.inf
         picked.append(best := int(gain.argmax()))
         correlations = [np.clip(c - np.outer(c[best], c[best]) / max(c[best, best], 1e-3), -1, 1) for c in correlations]

@@ -51,7 +51,7 @@ def _levels(context: Context, posterior: Tempering | None, size: int, floor: flo
         posterior = replace(posterior, v=v, root=np.arange(size))
     if (scaling := unit_scaling(problem)) is not None:
         scaling = finished(BranchScalingFit(scaling=scaling, tempering=posterior), context).scaling
-    target = Target(context, posterior and posterior.whitening, scaling)
+    target = Target(context, posterior.whitening if posterior else None, scaling)
     level, mass, kept, weights = target.evaluate(v, np.arange(size)), 1.0, [], []
     kernel: Kernel = ACSKernel()
     for _ in range(MOST_LEVELS):

@@ -18,7 +18,7 @@ FEW_VALUES = 12
 @saved("input_map")
 @dataclass(frozen=True)
 class InputMap:
-    """Standardises each input. A positive one first takes a Box-Cox power, where 1 leaves it linear and 0 is its log."""
+    """Standardises each input. A positive one first takes a Box-Cox power: 1 leaves it linear, and 0 is its log."""
 
     centre: Array
     scale: Array

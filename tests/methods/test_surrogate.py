@@ -93,6 +93,12 @@ def test_auto_gives_way_to_sampling_and_the_method_by_name_refuses():
                 quietly(event, method="surrogate")
 
 
+def test_a_run_that_gave_way_takes_more_calls(tmp_path):
+    options = {"limit": 0.5, "checkpoint": tmp_path / "run.npz"}
+    old, new = (pmr.estimate(run(lambda x: bool(x[0] < 1), max_calls=calls, **options)) for calls in (600, 3000))
+    assert new.cov < 0.7 * old.cov and 2000 < new.calls <= 3000 and abs(new.probability / sf(1) - 1) < 4 * new.cov
+
+
 def test_a_loose_target_is_cheap():
     found = pmr.estimate(result := run(Curved(), target_cov=0.2))
     assert_right(result, sf(3), cov=0.2, rel=0.2)

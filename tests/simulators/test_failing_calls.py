@@ -140,12 +140,16 @@ def test_no_child_outlives_an_interrupt(kind, tmp_path, monkeypatch):
     assert kind == "on a worker" or pmr.CallStore(options["store"]).to_dataframe().empty
 
 
+PARENT = """
+import os, subprocess, sys
+command = [sys.executable, sys.argv[1], str(os.getpid()), "", "sh", "-c", "sleep 60 & touch $!; wait"]
+subprocess.run(command, start_new_session=True)
+"""
+
+
 def test_a_program_ends_when_its_parent_is_killed(tmp_path):
     guard = Path(pmr.__path__[0]) / "simulators" / "guard.py"
-    start = f"import os, subprocess, sys; subprocess.run([sys.executable, {str(guard)!r}, str(os.getpid()), '', *sys.argv[1:]], start_new_session=True)"
-    parent = subprocess.Popen(
-        [sys.executable, "-S", "-c", start, "sh", "-c", "sleep 60 & touch $!; wait"], cwd=tmp_path
-    )
+    parent = subprocess.Popen([sys.executable, "-S", "-c", PARENT, guard], cwd=tmp_path)
     while not any(tmp_path.iterdir()):
         time.sleep(0.02)
     assert alive(tmp_path)

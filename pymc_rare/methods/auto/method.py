@@ -12,7 +12,8 @@ from pymc_rare.methods.auto.study import AutoStudy
 class Auto(Method):
     """Importance sampling where a proposal can be learned and validated, and splitting elsewhere.
 
-    The attribute ``reason`` of the result's ``reliability`` group says which, and why.
+    The attribute ``reason`` of the result's ``reliability`` group says which, and why. For a black box under a small
+    ``max_calls`` or a loose ``target_cov``, it starts with ``Surrogate``.
     """
 
     _name, _fits_moves, _is_routed = "auto", True, True

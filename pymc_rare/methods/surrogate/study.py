@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.engine.budget import Request
+from pymc_rare.engine.continued import continued
 from pymc_rare.engine.method import Setup
 from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import NO_ESTIMATE, Run
@@ -15,7 +16,8 @@ from pymc_rare.methods.auto.method import Auto
 from pymc_rare.methods.routes import SharedPosterior, routed_study
 from pymc_rare.problem.base import Problem
 from pymc_rare.surrogates.assessment import Assessment
-from pymc_rare.surrogates.learning import LEVEL, SEARCH_DRAWS, ActiveLearning
+from pymc_rare.surrogates.batches import SEARCH
+from pymc_rare.surrogates.learning import ActiveLearning
 from pymc_rare.surrogates.schedule import FEWEST_SAMPLING, FINEST, Plan
 from pymc_rare.tags import saved
 
@@ -59,10 +61,10 @@ class SurrogateStudy(Study):
 
     @property
     def at_work(self) -> Study:
-        return self.sampling.at_work if self.sampling else self
+        return self.sampling.at_work if self.sampling and self.phase != "start" else self
 
     def view(self, problem: Problem) -> Problem:
-        return self.sampling.view(problem) if self.sampling else problem
+        return problem if self.sampling is None or self.at_work is self else self.sampling.view(problem)
 
     def reporter(self, problem: Problem) -> Problem:
         if self.sampling or not (self.free and self.learning and self.learning.training and problem.emulation):
@@ -116,10 +118,18 @@ class SurrogateStudy(Study):
     def _learning(self, problem: Problem, plan: Plan) -> ActiveLearning:
         if len(problem.informed):
             return ActiveLearning(plan=plan)
-        searcher = self._default_study(problem, Request(LEVEL, 1, None, SEARCH_DRAWS))
+        searcher = self._default_study(problem, SEARCH)
         return ActiveLearning(plan=plan, searcher=replace(searcher, kernel=ACSKernel()))
 
+    def without_surrogate(self, problem: Problem) -> Study:
+        return self._default_study(problem, self.request)
+
     def plan(self, problem: Problem) -> bool:
+        if self.phase == "start" and self.sampling and self.learning:  # A checkpoint was given more work.
+            calls = self.request.max_calls and max(self.request.max_calls - self.learning.used, 1)
+            fresh = self._default_study(problem, replace(self.request, max_calls=calls))
+            self.reason = self.reason.removesuffix(self.sampling.reason)
+            self.phase, self.sampling = "main", continued(self.sampling, fresh, problem)
         if self.phase == "start":  # Or the start of more work, from a checkpoint.
             task, plan = self.pilot.task or self.learning, self._plan(problem)
             self.pilot.task = task.resumed(plan) if isinstance(task, ActiveLearning) else self._learning(problem, plan)
@@ -167,12 +177,9 @@ class SurrogateStudy(Study):
     def _end_sampling(self, sampling: Study) -> None:
         self.reason = f"{self.reason.removesuffix(sampling.reason).strip()} {sampling.reason}"
         self.notes = sampling.notes
-        self.pilot.ledger.visits = self.pilot.ledger.calls
         self._adopt(sampling)
 
     def extend(self, request: Request) -> bool:
-        if self.sampling is not None:
-            return False
         self.request, self.phase, self.notes = request, "start", ()
         if isinstance(self.pilot.task, ActiveLearning):
             self.learning, self.pilot.task = self.pilot.task, None
