@@ -9,6 +9,8 @@ validation:
 nav:
   - index.md
   - limit-states.md
+  - simulators.md
+  - surrogate.md
   - distributions.md
   - data.md
   - questions.md

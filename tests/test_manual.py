@@ -18,6 +18,7 @@ EXAMPLES = {
     "portal_frame": ("", "combined mechanism in"),
     "inspection": ("", "After it"),
     "black_box": ("", "Force given failure"),
+    "finite_elements": ("", "corrected on real calls"),
     "booster": ("--quick", "mean speed"),
     "blackout": ("--case case14 --size 55 --calls 4000 --checkpoint run.npz", "birnbaum_se"),
     "earthquake": ("--calls 6000", "Mean magnitude"),

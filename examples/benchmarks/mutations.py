@@ -52,6 +52,26 @@ MUTATIONS = [
         ("over draws: no failure", "max(mass, binomial_interval(", "min(mass, binomial_interval(", "wrong_way"),
     ),
     *within(
+        "surrogates/assessment.py", "surrogates/test_error_bar.py",
+        ("surrogate: its cov", "run.cov2 + self.cov**2", "run.cov2", "sampling_error"),
+        ("surrogate: its band", "np.hypot(own, sides)", "own", "sampling_error"),
+        ("surrogate: unchecked failures", "unjudged * is_unjudged", "0.0", "sampling_error"),
+    ),
+    *within(
+        "surrogates/candidates.py", "surrogates/test_error_bar.py",
+        ("band: far doubts", "self.weight @ special.ndtr(-self.index)", "0", "two_standard"),
+        ("band: the likelihood", "lower * min(*ratios, 1.0)", "lower", "two_standard"),
+    ),
+    *within(
+        "surrogates/correction.py", "surrogates/test_error_bar.py",
+        ("correction: unseen errors", "max(residuals**2 @ spread, expected)", "residuals**2 @ spread", "no_wrong"),
+        ("correction: surprises", "is_surprise(index, self.has_failed).any() or ", "", "overrules"),
+    ),
+    *within(
+        "surrogates/predictor.py", "surrogates/test_fitting.py",
+        ("surrogate: calibration", "np.minimum(recent, 25)", "np.minimum(recent, 1)", "bad_forecasts"),
+    ),
+    *within(
         "methods/by_mode.py", "results/test_model_findings.py",
         ("modes: their masses", "whole.cov2 + error**2", "whole.cov2", "modes_mass"),
     ),
