@@ -53,14 +53,14 @@ def test_an_interrupt_keeps_what_was_estimated():
     calls = []
 
     def simulator(x):
-        if sum(calls) > 1500:
+        if sum(calls) > 1200:
             raise KeyboardInterrupt
         calls.append(len(x))
         return x
 
     with pm.Model(), pytest.warns(pmr.ReliabilityWarning):
         y = pmr.blackbox(simulator, batched=True)(pm.Normal("x"))
-        found = pmr.probabilities(y > np.array([1, 1.5, 2]), max_calls=1000, **QUIET)
+        found = pmr.probabilities(y > np.array([1, 1.5, 2]), method="mc", max_calls=1000, **QUIET)
     assert float(found["probability"][0]) == pytest.approx(N.sf(1), rel=0.3)
     assert np.isnan(found["probability"][2]) and "interrupted" in found["findings"][2].item()
 

@@ -115,6 +115,15 @@ def program(script, **options):
     return pmr.external(["sh", "-c", script], **options)
 
 
+@pytest.fixture
+def interruptible():
+    """A test run in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("kind", ["timed", "on a worker", "program", "program in a user's thread"])
 def test_no_child_outlives_an_interrupt(kind, tmp_path, monkeypatch):
     (pids := tmp_path / "pids").mkdir()
