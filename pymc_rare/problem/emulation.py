@@ -35,7 +35,7 @@ class BoxCalls:
 
     @property
     def answered(self) -> Array:
-        return np.isfinite(self.y).all(axis=1)
+        return ~np.isnan(self.y).any(axis=1)
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,8 @@ class GraphEmulation(Emulation[CompiledProblem]):
 
     def _predicted(self, box: int, method: str, shape: tuple[int, ...], is_noisy: bool, *values: Array) -> Array:
         x = _rows(values[: len(values) - is_noisy])
+        if box >= len(self._predictors):  # It has not been fitted yet, as when a box reads its own outputs.
+            return np.full((len(x), *shape), np.nan)
         result = getattr(self._predictors[box], method)(x, values[-1] if is_noisy else None)
         return result.reshape(len(result), *shape)
 

@@ -22,6 +22,13 @@ PRIOR_FORECASTS, LEAST_CALIBRATION = 2.0, 0.75
 REMEMBERED_BATCHES = 256
 
 
+def _finite(y: Array) -> Array:
+    """Put each infinite output beyond the finite ones by their range."""
+    finite = np.where(np.isfinite(y), y, 0.0)
+    reach = np.ptp(finite, axis=0) + ~finite.any(axis=0)
+    return np.clip(y, finite.min(axis=0) - reach, finite.max(axis=0) + reach)
+
+
 @saved("box_surrogate")
 @dataclass(frozen=True)
 class BoxSurrogate:
@@ -37,7 +44,7 @@ class BoxSurrogate:
 
     def refitted(self, calls: BoxCalls) -> "BoxSurrogate":
         known, restarts = calls[calls.answered], len(calls) >= 1.3 * self.restarted_at
-        parts = np.split(known.y, known.y.shape[1] if known.y.shape[1] <= SEPARATE_OUTPUTS else 1, axis=1)
+        parts = np.split(_finite(known.y), known.y.shape[1] if known.y.shape[1] <= SEPARATE_OUTPUTS else 1, axis=1)
         earlier = self.regressions or [None] * len(parts)
         return replace(
             self,

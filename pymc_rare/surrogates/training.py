@@ -75,7 +75,9 @@ class Training:
             ]
             if len(calls) and (self.surrogates or not box):
                 x = np.concatenate(emulation.inputs(reference, self.surrogates, box))
-                standard = self.surrogates[box].input_map if self.surrogates else InputMap.of(x)
+                standard = (
+                    self.surrogates[box].input_map if self.surrogates else InputMap.of(x[np.isfinite(x).all(axis=1)])
+                )
                 calls = calls[(np.abs(standard(calls.x)) < STORED_REACH).all(axis=1)]
                 if len(calls) > MOST_STORED:
                     distances = spatial.distance.cdist(
@@ -91,7 +93,7 @@ class Training:
         for box, calls in enumerate(self.known):
             if self.surrogates:
                 surrogate = self.surrogates[box]
-            else:  # A box that reads its own outputs is scaled by its first use.
+            else:
                 x = np.concatenate(emulation.inputs(reference, surrogates, box))
                 surrogate = BoxSurrogate(
                     InputMap.of(np.concatenate([x[np.isfinite(x).all(axis=1)], self.calls[box].x]))

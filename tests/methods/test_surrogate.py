@@ -158,6 +158,17 @@ def test_an_exception_surfaces_where_it_matters():
         run(lambda x: margin(x, lambda x: True), max_calls=60)
 
 
+def test_a_box_that_reads_its_own_output():
+    with pm.Model():
+        step = pmr.blackbox(lambda x: 1.2 * x + 0.1)
+        assert_right(sample(step(step(pm.Normal("x"))) > 4.54, max_calls=32), sf(3))
+
+
+def test_an_infinite_margin_keeps_its_sign():
+    result = run(lambda x: -np.inf if x[0] > 3 else 4 - x[0], max_calls=32)
+    assert abs(np.log(pmr.estimate(result).probability / sf(3))) < 0.5
+
+
 def test_a_box_under_an_ifelse_with_many_outputs():
     with pm.Model():
         x, field = pm.Normal("x"), pmr.blackbox(lambda x: x * np.linspace(0, 1, 12), shape=12)
