@@ -25,10 +25,10 @@ from pymc_rare.engine.continued import continued
 from pymc_rare.engine.study import Study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.fingerprint import digest, portable_structure
-from pymc_rare.problem.base import Problem
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
 from pymc_rare.simulators.meter import CallLog, current_meter
+from pymc_rare.simulators.uses import Costs
 
 SEED = "the state made from random_seed"
 #: How far a simulator's margin may differ from its saved one, as a share of the larger of two such margins.
@@ -106,7 +106,7 @@ class Checkpoint:
         self._failing = False
         self.header = json.loads(json.dumps({"version": CHECKPOINT_VERSION, "settings": settings, "model": model}))
 
-    def resume(self, fresh: Study, problem: Problem) -> Study:
+    def resume(self, fresh: Study, problem: CompiledProblem) -> Study:
         """Return the saved study if there is one, and otherwise start the file with the fresh one.
 
         The saved count of real calls becomes the current meter's.
@@ -133,9 +133,9 @@ class Checkpoint:
         if not _close(self.header.get("log_weight", []), header.get("log_weight", []), problem.has_opaque_weight):
             raise _refusal(self.path, "was made with another model: the likelihood now gives other values")
         self.header["settings"][SEED] = header["settings"][SEED]
-        current_meter().log = (
-            decode(header["calls"], {}) if "calls" in header else CallLog(study.calls * problem.costly)
-        )
+        # An older file has only the study's own count.
+        earlier = CallLog(study.calls * Costs.of(problem).event)
+        current_meter().log = decode(header["calls"], {}) if "calls" in header else earlier
         return continued(study, fresh, problem) if asks_more else study
 
     def _check_settings(self, theirs: Mapping[str, Any]) -> bool:
