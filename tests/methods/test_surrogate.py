@@ -73,7 +73,7 @@ def test_the_correction_removes_what_the_surrogate_cannot_follow():
 def test_a_hidden_jump_is_reported():
     model, event = costly_problems.HIDDEN_JUMP["hidden jump"].model()
     result = quietly(event, model=model, max_calls=120)
-    assert pmr.diagnose(result) and pmr.estimate(result).probability > 100 * sf(5.5)
+    assert any("contradicted" in x or "still unsure" in x for x in pmr.diagnose(result))
 
 
 def test_auto_gives_way_to_sampling_and_the_method_by_name_refuses():

@@ -148,7 +148,8 @@ def compare(output, seed):
             return False
         [found] = Program(inputs, [Lowering()(output)])(values, n)
     types = {x.type.dtype for node in toposort([output]) for x in node.outputs if hasattr(x.type, "dtype")}
-    digits = 2e-3 if types & {"float32", "float16", "complex64"} or kind(output).endswith("Angle") else 1e-7
+    has_angle = any(kind(node.outputs[0]).endswith("Angle") for node in toposort([output]))  # NumPy may use float16.
+    digits = 2e-3 if types & {"float32", "float16", "complex64"} or has_angle else 1e-7
     np.testing.assert_allclose(found + 0.0, expected + 0.0, rtol=digits, atol=digits * 1e-2, err_msg=str(output))
     return True
 
