@@ -17,8 +17,8 @@ UNSETTLED = 3.0
 EARLY, CHANCE_SURPRISES = 0.5, 0.005
 #: A smooth black box has mostly settled after this many calls.
 MENDING_CALLS = 300
-#: The most by which the estimate may exceed the candidates' own, through their noise alone: without data, and with.
-UNJUDGED = 2.5, 10.0
+#: The most by which the estimate may exceed the candidates' own, through their noise alone.
+UNJUDGED = 2.5
 #: The cov of an estimate from one round's candidates alone.
 CANDIDATES_COV = 0.3
 
@@ -141,7 +141,7 @@ class Assessment:
         factor, sides = self._factor_and_sides
         # The band and the correction speak only for the failures that the candidates hold.
         unjudged = np.log(run.probability / max(self.last.probability, 1e-300))
-        is_unjudged = unjudged > np.log(UNJUDGED[self.learning.posterior is not None])
+        is_unjudged = unjudged > np.log(UNJUDGED)
         sides = sides + [unjudged * is_unjudged, 0.0]
         own = np.abs(np.log(np.maximum(run.interval, 1e-300) / run.probability))
         probability = min(run.probability * factor, 1.0)

@@ -23,6 +23,8 @@ from pymc_rare.smc.tempering import Tempering
 
 #: The share of a level that passes to the next, and the most levels.
 P0, MOST_LEVELS = 0.2, 60
+#: Chains mix slowly in a posterior, so there they make this many moves for each state that is kept.
+THINNING = 5
 #: Discrete variables with a state rarer than this are taken state by state, if they have few joint states.
 RARE_STATE, MOST_STATES = 0.05, 8
 #: A state's levels end once they are this far below the probability that other states have given.
@@ -65,8 +67,9 @@ def _levels(context: Context, posterior: Tempering | None, size: int, floor: flo
         weights.append(np.full(len(kept[-1]), mass / size))
         seeds, mass = level[rng.permutation(np.flatnonzero(passes))], mass * passes.mean()
         kernel = kernel.fitted(target, seeds, threshold)
-        grown = extend_chains(target, kernel, seeds, threshold, size, 0)
+        grown = extend_chains(target, kernel, seeds, threshold, size * (THINNING if target.weighted else 1), 0)
         level, kernel = Population.join(grown.states), grown.kernel
+        level = level[rng.choice(len(level), size, replace=False)] if len(level) > size else level
     u, weight = np.concatenate([*kept, level.u]), np.concatenate([*weights, np.full(size, mass / size)])
     return target.unwhiten(u), weight, mass * float((level.score <= 0).mean())
 
