@@ -25,7 +25,7 @@ def stiffness(u, v, w):
 @pmr.blackbox(outputs={"gauges": 3, "tip": ()})  # With store="solves.db", later studies would reuse the solves.
 def deflections(moduli):
     """Return millimetres for each kN at the tip, given Young's modulus in GPa in each zone along the beam."""
-    zone = (basis.global_coordinates().value[0] * ZONES / LENGTH).astype(int)
+    zone = (np.asarray(basis.global_coordinates())[0] * ZONES / LENGTH).astype(int)
     matrix = stiffness.assemble(basis, modulus=1e9 * moduli[zone])
     sag = 1e3 * skfem.solve(*skfem.condense(matrix, unit_load, D=basis.get_dofs(lambda x: x[0] == 0)))[gauges]
     return {"gauges": sag[:3], "tip": sag[3]}
