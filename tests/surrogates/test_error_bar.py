@@ -55,6 +55,10 @@ def test_a_surprise_in_the_correction_overrules_a_narrow_band():
     plan = Correction.planned(candidates(1e-3), 100, np.random.default_rng(0))
     factor, sides = plan.observed(plan.u[:, 0] > 3.3, np.zeros(100)).factor()
     assert abs(np.log(factor * sf(3) / sf(3.3))) < sides[0] and factor < 0.7
+    # A single one is within the measurement's own error, and must not be weighted away.
+    verdicts = (plan.index < 0) & (np.arange(100) != plan.index.argmin())
+    once = plan.observed(verdicts, np.zeros(100))
+    assert once.factor()[0] == pytest.approx(once.measured()[0]) and once.factor()[0] < 0.99
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
