@@ -181,7 +181,8 @@ class Checkpoint:
         encoder = Encoder()
         header = json.dumps(self.header | {"study": encoder(study), "calls": encoder(current_meter().log)}).encode()
         for leftover in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.part"):
-            leftover.unlink(missing_ok=True)
+            if leftover.name.rsplit(".", 2)[0] == f".{self.path.name}":  # Those of "run.2" also match for "run".
+                leftover.unlink(missing_ok=True)
         with tempfile.NamedTemporaryFile(
             dir=self.path.parent, prefix=f".{self.path.name}.", suffix=".part", delete=False
         ) as file:
