@@ -27,6 +27,7 @@ from pymc_rare.results.build import build_result
 from pymc_rare.results.diagnostics import ReliabilityWarning, diagnose
 from pymc_rare.runtime.checkpoint import SEED, Checkpoint, describe, made_with
 from pymc_rare.runtime.driver import Runtime, calling, drive
+from pymc_rare.runtime.locking import locked
 from pymc_rare.runtime.progress import ProgressBar
 from pymc_rare.simulators.emulation import with_emulation
 from pymc_rare.simulators.meter import Meter
@@ -172,7 +173,7 @@ def solve(
     sampled = shared.started(sampled) if shared and not budget.is_surrogate else sampled
     problem = problem if route.solution else sampled
 
-    with calling(problem, runtime, meter) as distributor:
+    with locked(runtime.checkpoint), calling(problem, runtime, meter) as distributor:
         checkpoint = None
         if runtime.checkpoint is not None:
             settings = asdict(request) | algorithm.settings() | {SEED: seed}
