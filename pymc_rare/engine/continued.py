@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pymc_rare.arrays import Array
 from pymc_rare.engine.parts import StudyInParts
 from pymc_rare.engine.study import Study
-from pymc_rare.estimates.pooling import joined
+from pymc_rare.estimates.pooling import joined_repeats
 from pymc_rare.estimates.run import NO_ESTIMATE, Run
 from pymc_rare.problem.base import Problem
 from pymc_rare.tags import saved
@@ -67,7 +67,9 @@ class ContinuedStudy(StudyInParts):
             return max(
                 (run for _, run in reversed(whole or noted)), key=lambda x: x.probability > 0, default=NO_ESTIMATE
             )
-        return joined(*(replace(run, size=part.calls or 1, independent=False, binomial=False) for part, run in whole))
+        return joined_repeats(
+            *(replace(run, size=part.calls or 1, independent=False, binomial=False) for part, run in whole)
+        )
 
 
 def continued(saved_study: Study, fresh: Study, problem: Problem) -> Study:

@@ -46,6 +46,7 @@ def pool(runs: Sequence[Run]) -> Run:
         cov2=cov2_of_mean(inverse_ess, int(size)) if independent else cov2,
         inverse_ess=inverse_ess,
         bound=max(run.bound for run in runs),
+        depth=max(run.depth for run in runs),
         size=size,
         roots=sum(run.roots for run in runs),
         independent=independent,
@@ -66,6 +67,27 @@ def joined(run: Run, more: Run) -> Run:
     total = sum(mass for _, mass, _ in parts)
     failures = Failures(particles, np.concatenate([f.weight * (mass / total) for f, mass, _ in parts]))
     return replace(pool([run, more]), failures=failures)
+
+
+def joined_repeats(run: Run, more: Run) -> Run:
+    """Pool two runs of one call. The errors that they share add up, where independent ones add in quadrature."""
+    whole, runs = joined(run, more), (run, more)
+    if not (most := max(run.shared_cov2, more.shared_cov2)):
+        return whole
+    weights = np.array([x.size for x in runs]) / whole.size
+    shares = weights * [x.probability for x in runs] / whole.probability
+    # A checkpoint of an earlier release does not say how much its run shares.
+    shared = shares * np.sqrt([x.shared_cov2 or min(most, x.cov2) for x in runs])
+    whole = replace(
+        whole,
+        cov2=whole.cov2 + 2 * float(shared.prod()),
+        shared_cov2=float(shared.sum()) ** 2,
+        inverse_ess=max(whole.inverse_ess, min(run.inverse_ess, more.inverse_ess)),
+    )
+    if run.exact_interval or more.exact_interval:  # It may allow for what lies beyond the reach of both.
+        lower, upper = weights @ [x.interval for x in runs]
+        whole = replace(whole, exact_interval=(float(lower), float(upper)))
+    return whole
 
 
 def extend(run: Run | None, more: Run, keep: int, rng: np.random.Generator) -> Run:

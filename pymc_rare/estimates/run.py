@@ -65,6 +65,11 @@ class Run:
     state_sample: WeightedStates | None = None
     largest_weights: Array | None = None  #: The largest importance weights, rising.
     exact_interval: tuple[float, float] | None = None  #: The interval, if the method has its own.
+    #: An upper limit of the probability of a splitting run's last level. It bounds that of failure only if the levels
+    #: lost no way of failing, and a run that stalls has often lost them all.
+    depth: float = 1.0
+    #: The part of ``cov2`` that another run of the same call would repeat, such as the error of the user's draws.
+    shared_cov2: float = 0.0
 
     @property
     def calls(self) -> int:

@@ -70,6 +70,8 @@ class StudyByMode(StudyInParts):
     def total(self, found: list[Run | None]) -> Run:
         """Add up a run of each part, with the findings of those that could matter and the error of their weights."""
         runs, chances = [run or NO_ESTIMATE for run in found], self.regions.chances[: len(found)]
+        if any(run.probability for run in runs):  # A region's levels are then trusted as far as the others' are.
+            runs = [replace(run, bound=min(run.bound, run.depth)) for run in runs]
         whole = total(runs, chances.tolist())
         notable, notes = self.notable(runs, chances.tolist(), whole)
         is_thin = any(not run.probability or run.inverse_ess * FEWEST_LINEAGES > 1 for run in notable)
@@ -78,6 +80,7 @@ class StudyByMode(StudyInParts):
         if whole.probability:
             sides = np.hypot(np.log(np.maximum(whole.interval, 1e-300) / whole.probability), 2 * error)
             lower, upper = whole.probability * np.exp(sides * [-1, 1])
-            whole = replace(whole, cov2=whole.cov2 + error**2, exact_interval=(float(lower), min(float(upper), 1.0)))
+            interval = float(lower), min(float(upper), 1.0)
+            whole = replace(whole, cov2=whole.cov2 + error**2, shared_cov2=error**2, exact_interval=interval)
         stop = next((run.stop for run in notable if run.stop), "")
         return replace(whole, notes=notes + (FEW_LINEAGES,) * (is_thin and whole.probability > 0), stop=stop)

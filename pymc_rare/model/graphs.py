@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_rare.model.events.margins import Margins
 from pymc_rare.model.events.scores import Scores
-from pymc_rare.model.graph.basic import is_constant, is_opaque, kind, operations, rebuilt, size, substitute
+from pymc_rare.model.graph.basic import folded, is_constant, is_opaque, is_same, kind, operations, rebuilt, size, substitute
 from pymc_rare.model.numeric.laziness import always_needed
 from pymc_rare.problem.base import Branches
 
@@ -101,4 +102,8 @@ def conditioned(graphs: Graphs, values: Mapping[Variable, Variable]) -> Graphs:
     event, margin = (new.get(x, x) for x in (graphs.event, graphs.margin))
     found = Graphs(event, margin, graphs.log_weight, graphs.variables, graphs.inputs, graphs.free, kept=graphs.kept)
     add_score(found, [])
+    if found.score is None and not is_constant(event):
+        # A condition that the state rules out leaves a constant in the margin, which would hide the rest from a search.
+        own = folded(Margins()(event))
+        found.score = None if is_same(own, margin) else own
     return found

@@ -119,7 +119,8 @@ class SampleEstimate:
                 # Failures at the same draw are relatives. The labels that are kept are those that show more dependence.
                 failures = replace(failures, particles=replace(failures.particles, root=sample.root[rows]))
             notes = run.notes + sample.notes + (UNREACHED,) * bool(unreached)
-            done.append(replace(_widened(run, cov2, inverse_ess, unreached), notes=notes, failures=failures))
+            run = _widened(run, cov2, inverse_ess, unreached)
+            done.append(replace(run, notes=notes, failures=failures, shared_cov2=cov2 * sample.is_from_given_draws))
         return done
 
 

@@ -32,6 +32,7 @@ class PosteriorSample:
     kernels: tuple[Hamiltonian, ...] = ()  #: As last tuned in each window.
     evaluations: int = 0  #: Of the likelihood, since the warm-up.
     notes: tuple[str, ...] = ()
+    is_from_given_draws: bool = False  #: Whether it holds the user's draws, as that of another run would too.
 
     def __len__(self) -> int:
         return len(self.x)

@@ -66,7 +66,7 @@ class WarmUp(Task):
         assert context.problem.posterior_draws is not None
         rows = np.arange(len(context.problem.posterior_draws.lower))
         sample = PosteriorSample(starting_points(context, rows), rows * ROOTS // len(rows), 0 * rows)
-        return replace(self, sample=sample, done=True)
+        return replace(self, sample=replace(sample, is_from_given_draws=True), done=True)
 
     def _tempered(self, context: Context) -> Self:
         assert self.x is not None and self.likelihood is not None

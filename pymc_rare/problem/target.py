@@ -84,6 +84,10 @@ class Target:
         u = self.unwhiten(v)
         return power * self.problem.log_weight(u, self.context.ledger.cache) + self.log_density_ratio(v, u)
 
+    def possible(self, v: Array) -> Array:
+        """Return those particles that the data do not rule out, as a proof load rules out a low capacity."""
+        return v[np.isfinite(self.log_weight(v))] if len(v) else v
+
     def log_density_ratio(self, v: Array, u: Array) -> Array | float:
         """Return the part of the log weight that is due to the whitening."""
         return 0.0 if self.whitening is None else self.whitening.log_density_ratio(v, u)

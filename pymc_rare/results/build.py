@@ -22,6 +22,7 @@ from pymc_rare.problem.population import Population
 from pymc_rare.results.baseline import baseline_groups
 from pymc_rare.results.calls import failed_call_findings, failed_calls_group, surrogate_group, yes_or_no_findings
 from pymc_rare.results.design import design_groups
+from pymc_rare.results.diagnostics import ROUGH_COV
 from pymc_rare.results.draws import UNAFFORDABLE, draw_groups, failure_draws, pooled_draws
 from pymc_rare.results.exact import ExactSummary
 from pymc_rare.results.format import FORMAT_VERSION
@@ -140,7 +141,7 @@ def _reliability(
         interval, notes = (interval[0], 1.0), [*notes, STALLED]
     stop = "budget" if spending.ran_out else "interrupt" if study.interrupted else pooled.stop
     reached = pooled.probability > 0 and not missed or is_exact
-    met = request.target_cov is None or cov <= request.target_cov
+    met = not cov > (request.target_cov or ROUGH_COV)  # An approximation has no cov.
     calls, own = spending.log.calls + (spending.free_calls or 0), [chain.ledger.calls for chain in study.chains]
     shares = np.diff(np.linspace(0, calls - sum(own), len(runs) + 1).round()).astype(int)
     variables = {

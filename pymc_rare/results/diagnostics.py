@@ -19,12 +19,16 @@ LOWEST_ACCEPTANCE = 0.02
 #: The least effective sample size of importance weights, and the share of one that makes a heavy tail matter.
 FEWEST_WEIGHTS, LARGEST_SHARE = 25, 0.05
 
+#: Above this cov an estimate is rough, unless the user's target allows it.
+ROUGH_COV = 0.3
+
 _CHECK_MARGIN = "Check that the event is possible, and that its margin keeps falling towards it."
+_SEARCH_LONGER = "If it is possible, set max_calls, and the search will go on for that many."
 #: Why a run can end early, and what to do about each cause.
 _STOPS = {
     "budget": ("the budget of calls ran out", MORE_CALLS),
     "plateau": ("the margin stopped falling", _CHECK_MARGIN),
-    "floor": ("the probability fell below 1e-300", "Check the units and the direction of the event."),
+    "floor": ("the probability fell too low to go on", "Check the units and the direction of the event."),
     "interrupt": ("it was interrupted", MORE_CALLS),
 }
 
@@ -45,6 +49,8 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
     (stop, remedy), calls = _STOPS.get(group.attrs["stop"], ("", MORE_CALLS)), int(group["calls"])
     if group.attrs["stop"] == "budget" and np.isnan(group.attrs["max_calls"]):
         stop = "the default budget of calls ran out"
+    if group.attrs["stop"] == "plateau" and np.isnan(group.attrs["max_calls"]):
+        remedy = f"{remedy} {_SEARCH_LONGER}"
     if float(group["probability"]) == 0:
         if group.attrs.get("exact"):
             yield (
@@ -55,7 +61,7 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
         if group.attrs["method"] == "form" and json.loads(group.attrs["notes"]):  # Those say why it has no result.
             return
         upper = float(group["interval"][1])
-        bound = f"it is probably below {upper:.2g}" if upper < 1 else "the run gives no upper bound for it"
+        bound = f"the run shows only that it is below {upper:.2g}" if upper < 1 else "the run gives no upper bound for it"
         yield (
             f"No failure was reached in {calls:,} calls{': ' + stop if stop else ''}. That does not show that the "
             f"probability is 0, though the event may be impossible as it is written; {bound}. {remedy}"
@@ -72,6 +78,11 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
         yield (
             f"The coefficient of variation is {float(group['cov']):.3g} after {calls:,} calls, above the target of "
             f"{group.attrs['target_cov']:.3g}, so the interval is wider than you asked for. {remedy}"
+        )
+    elif float(group["cov"]) > ROUGH_COV and np.isnan(group.attrs["target_cov"]) and not (stop or missed):
+        yield (
+            f"The coefficient of variation is {float(group['cov']):.2g} after {calls:,} calls, so the estimate is "
+            f"rough, and may be further off than the interval says. {remedy}"
         )
 
 

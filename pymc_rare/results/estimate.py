@@ -37,7 +37,7 @@ class Estimate:
     calls
         The real calls of your black boxes or, without any, the evaluations of the limit state. Pilots are included.
     converged
-        Whether the method reached failure and finished, and met ``target_cov`` if one was given.
+        Whether the method reached failure and finished, with a cov of at most ``target_cov``, or else 0.3.
     method
         The name of the method.
     surrogate

@@ -38,9 +38,11 @@ def stalled_at_discrete_state(study: Study, problem: CompiledProblem, pooled: Ru
 
 def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:
     for name, jump in problem.jumps.items():
-        if np.isin(problem.columns.of(name), study.enumerated).any():
+        if np.isin(columns := problem.columns.of(name), study.enumerated).any():
             continue
-        if study.is_splitting and jump * study.visits < 5 and jump > 0.05 * pooled.probability:
+        # The default method's wide draws and its proposal try every state, unless data inform it.
+        is_left_to_chance = study.is_splitting or study.moves_particles and np.isin(columns, problem.informed).any()
+        if is_left_to_chance and jump * study.visits < 5 and jump > 0.05 * pooled.probability:
             yield (
                 f"'{name}' has a state too rare to come up by chance in this run, and the search could not be steered "
                 "towards it. If that state causes failures, the estimate is too low. Fix the variable at that state "

@@ -24,6 +24,9 @@ DEFAULT_P0, DEFAULT_TOL = 0.1, 0.5
 #: The conditional probability that minimises the calls of ideal splitting for a given error (Paredes et al., 2022,
 #: section 3.5).
 OPTIMAL_P0 = 0.2032
+#: A margin has levelled off if so many levels lower it by less than this share, and by no more than those before them
+#: did. At that pace it would not reach 0 before the probability is 1e-300.
+WINDOW, LEAST_FALL = 3, 0.01
 #: A population with fixed splitting factors is thinned when its seeds exceed this multiple of their expected number.
 EXPLOSION = 8
 
@@ -38,9 +41,24 @@ class Seeds:
     """The particles that passed a threshold, from which the next level grows."""
 
     particles: Population
-    threshold: float
+    thresholds: tuple[float, ...]  #: All that they have passed.
     unit: float  #: The probability that each stands for.
-    level: int  #: How many thresholds they have passed.
+
+    @property
+    def threshold(self) -> float:
+        return self.thresholds[-1]
+
+    @property
+    def level(self) -> int:
+        return len(self.thresholds)
+
+    @property
+    def have_levelled_off(self) -> bool:
+        """Whether the thresholds are closing in on a value above 0."""
+        if self.level <= 2 * WINDOW:
+            return False
+        first, middle, last = self.thresholds[-2 * WINDOW - 1 :: WINDOW]
+        return middle - last <= min(first - middle, LEAST_FALL * last)
 
     @property
     def mass(self) -> float:
@@ -125,6 +143,8 @@ class AdaptiveSchedule(Schedule):
     shrinks_with_budget: bool = False  #: Whether levels shrink as the budget does, when their number is not known.
     floor: float = 1e-300  #: Give up below this probability.
     effort: float = np.inf  #: Give up when a level has grown by this factor.
+    #: If set, give up when none of this many particles passes a level, or when the margin levels off.
+    patience: int | None = None
 
     def _fewest_seeds(self, size: int) -> int:
         return max(1, round(self.tol * self.p0 * size))
@@ -166,8 +186,12 @@ class AdaptiveSchedule(Schedule):
         passed, fewest = len(level.passed), self._fewest_seeds(level.planned)
         if not (passed < fewest and level.count < self.effort * level.planned):
             return 0
+        if self.patience and not passed and level.count >= self.patience:
+            return 0
         # Aiming a little high saves batches, and the bias of stopping on the very particle that completes the count.
         wanted = min(level.count * (1.15 * fewest - passed) / max(passed, 1), level.count, block_size(dim))
+        if self.patience and not passed:
+            wanted = min(wanted, self.patience - level.count)
         return max(int(wanted), level.planned // 10, 1)
 
     def ending(self, seeds: Seeds) -> Ending | None:
@@ -177,7 +201,9 @@ class AdaptiveSchedule(Schedule):
             return Ending(stop="floor")
         # Given levels must all be run, but otherwise seeds that have all failed leave nothing to estimate.
         all_failed = not self.given and seeds.particles.score.max() <= 0
-        return Ending() if seeds.threshold <= 0 or all_failed else None
+        if seeds.threshold <= 0 or all_failed:
+            return Ending()
+        return Ending(stop="plateau") if self.patience and not self.given and seeds.have_levelled_off else None
 
     def finalised(self, run: Run, size: int, margin: Array) -> Run:
         one_level, grown = len(run.levels) == 1, run.levels[0].particles > size

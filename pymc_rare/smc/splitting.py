@@ -58,7 +58,7 @@ class Splitting(Estimator):
     dropped: tuple[DroppedParticles, ...] = ()
     dropped_states: WeightedStates | None = None
     seed_states: WeightedStates | None = None
-    bound: float = 1.0  #: An upper confidence limit of the probability, used if no failure is reached.
+    bound: float = 1.0  #: See ``Run.depth``.
     stop: str = ""
     notes: tuple[str, ...] = ()
 
@@ -100,7 +100,7 @@ class Splitting(Estimator):
 
     def _present_seeds(self) -> Seeds:
         assert self.seeds is not None
-        return Seeds(self.seeds, self.threshold, self.unit, len(self.levels))
+        return Seeds(self.seeds, tuple(level.threshold for level in self.levels), self.unit)
 
     def _from_prior(self, context: Context, count: int, first_root: int) -> Population:
         u = context.rng.standard_normal((count, context.problem.dim))
@@ -205,16 +205,15 @@ class Splitting(Estimator):
             levels=(*self.levels, level.summary(calls)),
             kernels=(*self.kernels, self.kernel),
             dropped=(*earlier, replace(level.dropped, unit=unit)),
-            bound=self._bound(level),
+            bound=self._depth(),
             dropped_states=_joined(self.dropped_states, level.dropped_states, unit * len(level.dropped.root)),
             seed_states=None,
         )
 
-    def _bound(self, level: OpenLevel) -> float:
-        """Return an upper limit of the failure probability, for the case that nothing in this level fails."""
+    def _depth(self) -> float:
+        """Return an upper limit of the failure probability within the open level, if none of its particles fails."""
         if self.seeds is None:
-            lineages = level.count if isinstance(self.start, int) else effective_size(self.start)
-            return binomial_interval(0, lineages)[1]
+            return self.bound
         cov2, inverse_ess = lineage_error(self.seeds.root, None, self.start)
         if inverse_ess > 0.9:  # A single lineage may be stuck, so its falling estimate gives no bound.
             return self.bound
@@ -233,11 +232,14 @@ class Splitting(Estimator):
         margin, root = (np.concatenate([getattr(part, name) for part in parts]) for name in ("margin", "root"))
         if self.whitening is not None:
             failed = replace(failed, u=self.whitening.unwhiten(failed.u))
+        # Only the first level has independent draws. Later ones can follow the margin away from every failure.
+        bound = binomial_interval(0, first if isinstance(start, int) else effective_size(start))[1]
         run = Run(
             probability=min(1.0, len(failed) / first if len(self.levels) == 1 else self.unit * len(failed)),
             cov2=cov2,
             inverse_ess=inverse_ess,
-            bound=self.bound,
+            bound=bound,
+            depth=min(self.bound, bound),
             size=min(self.size, first),
             roots=start if isinstance(start, int) else len(start),
             independent=isinstance(start, int),

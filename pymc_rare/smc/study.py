@@ -14,6 +14,8 @@ from pymc_rare.tags import saved
 
 #: The share of ``max_calls`` that scaling the branches of an event may take.
 SCALING_SHARE = 0.25
+#: Without ``max_calls``, a black box gets this many calls that come no nearer to failure, and no levels below this.
+PATIENCE, DEEPEST = 20_000, 1e-100
 
 
 @dataclass(kw_only=True)
@@ -30,9 +32,15 @@ class SMCStudy(Study):
         """Return the task that brings particles to the posterior, or None if there are no data."""
         return Tempering(size=size, whiten_discrete=not self.kernel.on_states) if len(problem.informed) else None
 
+    def may_give_up(self, problem: Problem) -> bool:
+        """Tell whether a search that has met no failure should spare a black box, in case the event is impossible."""
+        return problem.costly and self.request.max_calls is None
+
     def splitting(self, problem: Problem, size: int, schedule: Schedule) -> Splitting:
         """Return a splitting run with the study's kernel and scaling."""
         tempering = self.tempering(problem)
+        if isinstance(schedule, AdaptiveSchedule) and not schedule.expected and self.may_give_up(problem):
+            schedule = replace(schedule, patience=PATIENCE, floor=max(schedule.floor, DEEPEST))
         return Splitting(size=size, schedule=schedule, kernel=self.kernel, scaling=self.scaling, tempering=tempering)
 
     def plan(self, problem: Problem) -> bool:

@@ -26,6 +26,9 @@ from pymc_rare.tags import saved
 
 #: The power falls by this factor until this share of the draws fails.
 POWER_FACTOR, COMMON = 0.8, 0.25
+#: A column is unusual with at most this chance. Where that is not enough for failure, the cap rises with this slope as
+#: the power nears 0.
+MOST_UNUSUAL, CAP_SLOPE = 0.6, 4.0
 #: The search ends when the unfound probability is below this share of the found.
 SATURATED = 0.002
 #: A cut set is not reduced to the end if it is this much less likely than the likeliest.
@@ -43,7 +46,7 @@ def _tempered_pmfs(marginals: CategoricalMarginals, power: float) -> Array:
     """Raise the chances of each column's unusual states to a power, and leave the rest to its usual state."""
     usual = np.arange(marginals.probabilities.shape[1]) == marginals.likeliest[:, None]
     pmfs = np.where(usual, 0, marginals.probabilities**power)
-    most = np.maximum(0.6, 1 - marginals.probabilities[usual])
+    most = np.maximum(max(MOST_UNUSUAL, 1 - CAP_SLOPE * power), 1 - marginals.probabilities[usual])
     pmfs *= (most / np.maximum(pmfs.sum(axis=1), most))[:, None]
     return np.where(usual, 1 - pmfs.sum(axis=1, keepdims=True), pmfs)
 

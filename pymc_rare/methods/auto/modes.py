@@ -114,7 +114,7 @@ class Modes:
                 for x in self.of_branches
                 if len(search.unexplained(target.marginals, target.whiten(x), telling)) > len(x) / 2
             ),
-            starts=(*(search.unexplained(target.marginals, x, telling) for x in self.starts), beyond),
+            starts=(*(search.unexplained(target.marginals, x, telling) for x in self.starts), target.possible(beyond)),
             branches=None,
             planes=planes,
             gradients=np.concatenate(directions) if len(normals) <= 100 else None,

@@ -60,6 +60,8 @@ NEGLIGIBLE_BRANCH = 1e-4
 #: A state of a switch may be unable to fail. Splitting there pauses once a level has grown by this factor, or is
 #: this far below what other states have given, and goes on only if wide draws fail.
 STALLED_GROWTH, STALLED_DEPTH = 8, 1e-15
+#: It also pauses if its calls run out this far below them.
+NEGLIGIBLE_STATE = 0.01
 
 
 def planned_calls(request: Request) -> int:
@@ -152,12 +154,20 @@ class PilotStudy(SMCStudy):
         )
         return self._limited(adaptation, DISCRETE_SHARE)
 
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether a splitting run has paused without a failure. The first chain holds it until wide draws decide."""
+        return self.chains[0].task is not None
+
+    def may_give_up(self, problem: Problem) -> bool:
+        return super().may_give_up(problem) and not self._has_stalled  # If it goes on, wide draws have failed.
+
     def _start_splitting(self, problem: Problem) -> Task:
         self.step = "tilting"
         # A small level needs a larger share of seeds, or its chains would descend from two or three.
         p0 = float(np.clip(120 / max(self.left, 1), DEFAULT_P0, 0.25))
         schedule = AdaptiveSchedule(p0, DEFAULT_TOL, shrinks_with_budget=True)
-        may_pause = self.pilot.stratum is not None and self.chains[0].task is None
+        may_pause = self.pilot.stratum is not None and not self._has_stalled
         if may_pause:
             schedule = replace(schedule, effort=STALLED_GROWTH, floor=max(STALLED_DEPTH * self.others, schedule.floor))
         task, self.chains[0].task = self.splitting(problem, self._level_size(problem), schedule), None
@@ -174,6 +184,7 @@ class PilotStudy(SMCStudy):
     def _start_scaled_sigma(self, problem: Problem) -> Task | None:
         self.step, columns = "branches", np.setdiff1d(np.arange(problem.dim), problem.informed)
         if self.pilot_runs and problem.dim <= 2 or not len(columns):  # In a plane, the broad part reaches every mode.
+            self.step = self.step if self.pilot_runs else ""
             return None
         size = self._share(SCALED_SIGMA_SHARE, 20, min(2000, block_size(problem.dim)))
         probability = self.pilot_runs[0].probability if self.pilot_runs else min(self.others or 1e-9, 1e-4)
@@ -244,7 +255,8 @@ class PilotStudy(SMCStudy):
         target = self._target(problem)
         if isinstance(task, CutSetSearch):
             # Where cut sets are too many to list, the families of like elements serve a plain graph better.
-            if not task.skipped and (task.unfound < LISTED or problem.opaque):
+            # A search that found none has checked nothing, so it cannot stand in for validation.
+            if len(task.cuts) and (task.unfound < LISTED or problem.opaque):
                 self.cuts, self.step = task, "discrete adaptation"
             elif not task.skipped or task.skipped == "too_many_variables" and problem.opaque:
                 self.cuts = task
@@ -259,7 +271,8 @@ class PilotStudy(SMCStudy):
             self.is_safe = task.failures is not None and not any(map(len, (task.failures, *task.collective)))
             self.step = "splitting" if not self.is_safe and self.left >= FEWEST_CALLS else ""
         elif isinstance(task, ScaledSigmaSampling):
-            self.modes = replace(self.modes, extreme=task.failures, starts=task.collective)
+            extreme = None if task.failures is None else target.possible(task.failures)
+            self.modes = replace(self.modes, extreme=extreme, starts=tuple(map(target.possible, task.collective)))
         elif isinstance(task, BranchDesignPoints):
             self.modes = replace(self.modes, branches=task)
         elif isinstance(task, IntersectionSearch):
@@ -289,14 +302,23 @@ class PilotStudy(SMCStudy):
         if len(unreached) and is_first and self._final_calls > 2 * (3 * fit.batch + self.pilot_runs[0].calls):
             self.step, self.modes = "adaptation", self.modes.with_failures(unreached, np.arange(len(unreached)))
 
+    def _has_paused(self, task: Splitting, run: Run) -> bool:
+        """Tell whether a run gave up where the event may be unable to fail, so that wide draws should decide."""
+        assert isinstance(task.schedule, AdaptiveSchedule)
+        if task.schedule.effort == np.inf:
+            return bool(task.schedule.patience) and run.stop == "plateau"
+        # A state is then taken to be safe. A run that is out of calls has not shown that, unless it is far below the
+        # other states. Nor has one whose moves are all rejected.
+        if run.stop == "budget":
+            return run.failures is None and run.depth < NEGLIGIBLE_STATE * self.others
+        return run.stop == "floor" or run.stop == "plateau" and not task.levels[-1].acceptance < 0.1
+
     def _take_in_splitting(self, task: Task) -> None:
-        assert isinstance(task, Splitting) and isinstance(task.schedule, AdaptiveSchedule)
+        assert isinstance(task, Splitting)
         run = task.outcome()
         if run is None or run.failures is None or run.stop or self.left < FEWEST_CALLS:
-            # A run that is out of calls, or whose moves are all rejected, has not shown that the margin ends there.
-            has_paused = run is not None and task.schedule.effort < np.inf and run.stop in ("plateau", "floor")
-            has_paused = has_paused and not (task.levels[-1].acceptance < 0.1 and task.stop == "plateau")
-            self.step, self.chains[0].task = self.step if has_paused else "", task
+            self.step = self.step if run is not None and self._has_paused(task, run) else ""
+            self.chains[0].task = task
             return
         self.pilot_runs, self.whitening, self.notes = (run,), task.whitening, (*self.notes, *run.notes)
         if run.probability > COMMON:

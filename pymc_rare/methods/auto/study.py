@@ -41,7 +41,7 @@ class AutoStudy(PilotStudy):
 
     @property
     def is_splitting(self) -> bool:
-        return self.decision.proposal is None or bool(self.pilot_runs)
+        return self.decision.proposal is None
 
     def _is_open_ended(self, problem: Problem) -> bool:
         return not (self.request.target_cov or self.request.max_calls or problem.costly)

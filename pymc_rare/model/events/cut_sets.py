@@ -30,11 +30,15 @@ class TooManyCutSets(Exception):
 def _both(first: CutSets, second: CutSets) -> CutSets:
     if len(first) * len(second) > MOST_CUT_SETS:
         raise TooManyCutSets
-    return [a + b for a in first for b in second]
+    return list(dict.fromkeys(tuple(sorted({*a, *b})) for a in first for b in second))
+
+
+def _either(first: CutSets, second: CutSets) -> CutSets:
+    return list(dict.fromkeys(first + second))
 
 
 #: By whether any one operand is enough: a ufunc on arrays of ``CutSets``.
-_JOIN = {True: np.frompyfunc(lambda first, second: first + second, 2, 1), False: np.frompyfunc(_both, 2, 1)}
+_JOIN = {True: np.frompyfunc(_either, 2, 1), False: np.frompyfunc(_both, 2, 1)}
 
 
 def _joined(is_any: bool, parts: Sequence[Array]) -> Array:
@@ -57,6 +61,7 @@ class _Reader:
         self.gaps: list[Variable] = []
         self.count, self.margins = 0, Margins()
         self.logic, self.is_compound = cache(self._logic), cache(self._is_compound)
+        self.below = cache(self._below)
 
     def _conditions(self, gap: Variable) -> Array:
         found = np.empty((*shape_of(gap := folded(gap)), 1), object)
@@ -71,7 +76,7 @@ class _Reader:
         if any(may_change_shape(y) for y in inputs if hasattr(y.type, "shape")):
             return self._conditions(self.margins(x, want))
         if name in ("LT", "LE", "GT", "GE"):
-            return self._below(as_margin(gap_of(x, want)[0]), 1, pt.constant(np.float64(0)), DEEPEST)
+            return self.below(as_margin(gap_of(x, want)[0]), 1, pt.constant(np.float64(0)), DEEPEST)
         if (parts := moved(x)) and all(y in parts or is_constant(y) for y in inputs):
             read = [self.logic(part, want) for part in parts]
             firsts = np.cumsum([0, *(part.size for part in read)])
@@ -107,22 +112,22 @@ class _Reader:
             return self._conditions(sign * real(x) + offset)
         name, inputs, depth = kind(x), x.owner.inputs, depth - 1
         if name in ("Neg", "Cast"):
-            return self._below(inputs[0], -sign if name == "Neg" else sign, offset, depth)
+            return self.below(inputs[0], -sign if name == "Neg" else sign, offset, depth)
         if name == "Abs":
-            return _joined(sign < 0, [self._below(inputs[0], side, offset, depth) for side in (1, -1)])
+            return _joined(sign < 0, [self.below(inputs[0], side, offset, depth) for side in (1, -1)])
         if name in ("Maximum", "Minimum"):
-            return _joined((name == "Minimum") == (sign > 0), [self._below(y, sign, offset, depth) for y in inputs])
+            return _joined((name == "Minimum") == (sign > 0), [self.below(y, sign, offset, depth) for y in inputs])
         if name in ("Max", "Min"):
             axis = tuple(range(inputs[0].ndim)) if x.owner.op.axis is None else x.owner.op.axis
             offset = pt.expand_dims(offset, axis) if offset.ndim else offset
-            return _along((name == "Min") == (sign > 0), self._below(inputs[0], sign, offset, depth), axis)
+            return _along((name == "Min") == (sign > 0), self.below(inputs[0], sign, offset, depth), axis)
         own = next(i for i, y in enumerate(inputs) if self.is_compound(y, depth))
         if name in ("Mul", "TrueDiv"):
             factor = inputs[1 - own]
-            return self._below(inputs[own], sign, offset / factor if name == "Mul" else offset * factor, depth)
+            return self.below(inputs[own], sign, offset / factor if name == "Mul" else offset * factor, depth)
         signs = [sign, -sign] if name == "Sub" else [sign] * len(inputs)
         rest = sum(signs[i] * real(y) for i, y in enumerate(inputs) if i != own)
-        return self._below(inputs[own], signs[own], offset + rest, depth)
+        return self.below(inputs[own], signs[own], offset + rest, depth)
 
 
 def cut_sets(event: Variable) -> tuple[Variable, CutSets | None]:
@@ -135,4 +140,4 @@ def cut_sets(event: Variable) -> tuple[Variable, CutSets | None]:
         [found] = reader.logic(event, True).ravel()
     except TooManyCutSets:
         return reader.margins(event, True).ravel(), None
-    return pt.concatenate(reader.gaps), list(dict.fromkeys(tuple(sorted(set(cut))) for cut in found))
+    return pt.concatenate(reader.gaps), found

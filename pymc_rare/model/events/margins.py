@@ -6,7 +6,7 @@ if no other operand settles it, so ``pt.isnan(g) | (g <= 0)`` has a margin every
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import pytensor.tensor as pt
@@ -103,6 +103,7 @@ def _under_minimum(variable: Variable) -> list[Variable]:
 def as_logic(variable: Variable) -> Variable | None:
     """Read ``&``, ``|``, ``^`` and ``~`` on 0/1 integers as logic. None if the tensor is something else."""
 
+    @cache
     def convert(x: Variable) -> Variable:
         if x.type.dtype != "bool" and kind(x) in (*_BITWISE, "DimShuffle"):
             return x.owner.op(*map(convert, x.owner.inputs))

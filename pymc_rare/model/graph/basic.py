@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant, Variable, clone_get_equiv
+from pytensor.graph.basic import Apply, Constant, Variable, clone_get_equiv, equal_computations
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
@@ -25,6 +25,14 @@ def kind(variable: Variable) -> str:
 
 def is_constant(variable: Variable) -> bool:
     return isinstance(variable, Constant)
+
+
+def is_same(first: Variable, second: Variable) -> bool:
+    """Tell whether two expressions are written alike. Very deep ones are taken to differ."""
+    try:
+        return equal_computations([first], [second])
+    except RecursionError:
+        return False
 
 
 def size(variable: Variable) -> int | None:

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Constant, Variable, equal_computations
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
@@ -24,6 +24,7 @@ from pymc_rare.model.graph.basic import (
     constant,
     folded,
     is_constant,
+    is_same,
     operations,
     rebuilt,
     rewritten,
@@ -129,9 +130,8 @@ class Lowering:
         """Return the node that calls a black box on these inputs. A call that is written twice is made once."""
         self._boxes += 1  # Checkpoints hold caches under these numbers, so a repeated call takes one too.
         for known in (uses := self._uses.setdefault(op, [])):
-            with suppress(RecursionError):  # Very deep expressions are taken to differ.
-                if len(known.inputs) == len(inputs) and equal_computations(known.inputs, inputs):
-                    return known
+            if len(known.inputs) == len(inputs) and all(map(is_same, known.inputs, inputs)):
+                return known
         uses.append(op.for_one_use(inputs, self._boxes).make_node(*inputs))
         return uses[-1]
 
