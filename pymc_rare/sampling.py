@@ -77,7 +77,8 @@ def sample_rare(
         limit state. It covers all chains and pilots. Under 10,000, the default method learns a surrogate of black
         boxes.
     posterior
-        The result of ``pm.sample`` on this model, to start from.
+        The result of ``pm.sample`` on this model, to start from. If the model has no likelihood, the draws take the
+        place of their variables' priors, and are used as they are.
     cores
         The most processes to use. They start only for a job that is long enough. By default up to 4, or 1 if
         the model has a black box of yours, which may not bear running twice at once. An external program runs
@@ -140,7 +141,13 @@ def _sampling_study(algorithm: Algorithm, setup: Setup, budget: CallBudget, shar
     method = algorithm.method
     if budget.is_surrogate:
         return surrogate_study(setup, may_give_way=not isinstance(method, Surrogate))
-    if method._is_routed and not algorithm.steps and len(setup.problem.informed):
+    if setup.problem.has_fixed_draws and (algorithm.steps or not method._takes_fixed_draws):
+        name, remedy = ("step=", "Leave it out") if algorithm.steps else (repr(method._name), "Use method='auto'")
+        raise ValueError(
+            f"The model has no likelihood, so the draws in posterior= are used as they are, which {name} cannot do. "
+            f"{remedy}."
+        )
+    if setup.problem.has_fixed_draws or method._is_routed and not algorithm.steps and len(setup.problem.informed):
         return routed_study(method, setup, shared or SharedPosterior())
     return method._study(setup)
 

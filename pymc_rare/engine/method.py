@@ -44,6 +44,8 @@ class Method(ABC):
     _fits_moves: ClassVar[bool] = False
     #: Whether ``methods/routes.py`` chooses how it meets data. Otherwise it always tempers its own particles.
     _is_routed: ClassVar[bool] = False
+    #: Whether it can run over draws that are used as they are, and have their error added to its own.
+    _takes_fixed_draws: ClassVar[bool] = True
 
     @property
     def _smooth(self) -> bool:

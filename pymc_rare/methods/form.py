@@ -207,7 +207,7 @@ class FORM(Method):
     order: int = 1
     difference_step: float | None = None
 
-    _name, _takes_step = "form", False
+    _name, _takes_step, _takes_fixed_draws = "form", False, False
 
     def __post_init__(self) -> None:
         if self.order not in (1, 2) or isinstance(self.order, bool):

@@ -160,7 +160,7 @@ class GBAS(Method):
     epsilon: float = 0.05
     delta: float = 0.05
 
-    _name, _takes_step = "gbas", False
+    _name, _takes_step, _takes_fixed_draws = "gbas", False, False
 
     def __post_init__(self) -> None:
         check_fraction("epsilon", self.epsilon)

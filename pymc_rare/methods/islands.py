@@ -78,7 +78,7 @@ class Islands(Method):
     thresholds: Sequence[float] | None = None
     moves: int = 4
 
-    _name, _takes_step = "islands", False
+    _name, _takes_step, _takes_fixed_draws = "islands", False, False
 
     def __post_init__(self) -> None:
         given = self.parameters if isinstance(self.parameters, list | tuple) else [self.parameters]

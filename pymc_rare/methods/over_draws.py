@@ -186,7 +186,7 @@ class StudyOverDraws(Study):
         assert self.sample is not None
         self.step, own = "first score", FIRST_DRAWS * bool(self.sample.kernels)
         size = min(max(self.least_draws, own), MOST_NUMBERS // 2 // len(problem.informed)) - len(self.sample)
-        return WindowChains(sample=self.sample, window=0, size=size) if size > 0 else None
+        return WindowChains(sample=self.sample, window=0, size=size) if size > 0 and not self.sample.is_fixed else None
 
     def _start_first_score(self, problem: Problem) -> Task | None:
         assert self.sample is not None

@@ -77,6 +77,8 @@ class SharedPosterior:
 
 def _survey(problem: Problem, rng: np.random.Generator) -> Survey:
     columns, given, context = len(problem.informed), problem.posterior_draws, Context(problem, Ledger(), rng)
+    if problem.has_fixed_draws:
+        return Survey(over_draws=True)
     if columns > MOST_COLUMNS or problem.weight_work > MUCH_WORK and not problem.costly:
         return Survey(over_draws=given is not None or problem.has_smooth_weight)
     if problem.has_opaque_weight or given is not None and columns <= FEW_COLUMNS:

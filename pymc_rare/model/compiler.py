@@ -18,6 +18,7 @@ from pymc_rare.model.events.elements import Index, element
 from pymc_rare.model.events.limit_state import not_scalar
 from pymc_rare.model.events.margins import Margins, as_failure, check_negations, is_uncompared
 from pymc_rare.model.events.misreadings import misreadings
+from pymc_rare.model.fixed_draws import FixedDraws, read_posterior
 from pymc_rare.model.graph.basic import is_opaque, kind, operations, rewritten, shape_of, size, substitute, typical
 from pymc_rare.model.graph.fingerprint import structure
 from pymc_rare.model.graphs import Graphs, add_score, costly_values
@@ -88,25 +89,18 @@ class CompiledModel:
 
     def _translate(self) -> None:
         question, events = self.question, self.events
-        model, reported, given = question.model, question.reported, question.given
-        with without_compiler():
-            self._start = start = None if question.posterior is None else Posterior(model, question.posterior)
-            self._lowering = lowering = ModelLowering(
-                model, start.scales if start else None, given, question.inverts, start.fitted if start else None
-            )
-            evidence = evidence_of(model)
-            is_outdated = start is not None and (start.fitted or len(start.kept) < len(start.informed))
-            lowering.declare(evidence if is_outdated else [*events, *reported, *evidence])
-            self._informed = {rv: lowering(rv) for rv in (start.informed if start else ())}
-            if start is not None and is_outdated:
-                lowering.use_present_data(start.kept)
-                lowering.declare([*events, *reported])
-            self._free = free_ancestors(model, events, given)
-            self._lowered = _stabilised([lowering(x) for x in (*events, *reported, *self._free)])
-            self._log_weight = _stable_weight(lowering.log_weight())
-        self._values = self._lowered[len(events) :]
+        model, reported = question.model, question.reported
         self._likelihood: Likelihood | None = None
         self._draws: PosteriorDraws | None = None
+        with without_compiler():
+            self._start = None if question.posterior is None else read_posterior(model, question.posterior)
+            if isinstance(self._start, FixedDraws):
+                self._lower_over(self._start)
+            else:
+                self._lower_from(self._start)
+            lowering = self._lowering
+            self._lowered = _stabilised([lowering(x) for x in (*events, *reported, *self._free)])
+        self._values = self._lowered[len(events) :]
         everything = [*self._lowered, *([] if self._log_weight is None else [self._log_weight])]
         if fresh := _disagreeing(lowering, everything) - DISTRUSTED:
             DISTRUSTED.update(fresh)
@@ -118,6 +112,42 @@ class CompiledModel:
                 f"The batched evaluation of {', '.join(slow)} disagreed with PyTensor's, so PyTensor's own was used, "
                 "one particle at a time. The result is sound, but the run was slower. Please report this fault."
             )
+
+    def _lower_from(self, start: Posterior | None) -> None:
+        """Translate the model with its likelihood, and in the scales of the user's draws if there are any."""
+        question, outputs = self.question, [*self.events, *self.question.reported]
+        self._lowering = lowering = ModelLowering(
+            question.model,
+            start.scales if start else None,
+            question.given,
+            question.inverts,
+            start.fitted if start else None,
+        )
+        evidence = evidence_of(question.model)
+        is_outdated = start is not None and (start.fitted or len(start.kept) < len(start.informed))
+        lowering.declare(evidence if is_outdated else [*outputs, *evidence])
+        self._informed = {rv: lowering(rv) for rv in (start.informed if start else ())}
+        if start is not None and is_outdated:
+            lowering.use_present_data(start.kept)
+            lowering.declare(outputs)
+        self._free = free_ancestors(question.model, self.events, question.given)
+        self._log_weight = _stable_weight(lowering.log_weight())
+
+    def _lower_over(self, fixed: FixedDraws) -> None:
+        """Translate the model with its drawn variables looked up in the draws."""
+        model = self.question.model
+        self._lowering = lowering = ModelLowering(model)
+        lowering.hold(fixed.looked_up(pick := lowering.normals(())))
+        lowering.declare([*self.events, *self.question.reported])
+        if lowering.terms:
+            raise NotImplementedError(
+                "The model has no likelihood, so the draws in posterior= are used as they are. Its other variables "
+                "must then be ones that can be drawn directly, but one has only a density, or a transform that "
+                "confines it. Pass draws of that variable too."
+            )
+        read = set(ancestors(self.events, blockers=list(fixed.draws)))
+        self._free = [rv for rv in free_ancestors(model, self.events) if rv in read]
+        self._log_weight, self._draws = 0 * pick, fixed.posterior_draws()
 
     def shape(self, position: int) -> tuple[int, ...]:
         """Return the shape of one of the tensors."""
@@ -166,7 +196,8 @@ class CompiledModel:
         problem.is_uncompared = is_uncompared(event)
         problem.jumps = _jumps(unsmoothed, blocks)
         if self._start is not None and len(problem.informed):
-            self._draws = self._draws or self._start.posterior_draws(self._informed, columns, problem.informed)
+            if self._draws is None and isinstance(self._start, Posterior):
+                self._draws = self._start.posterior_draws(self._informed, columns, problem.informed)
             problem.posterior_draws = self._draws
             problem.notes += self._start.findings(self.events[position])
         return problem

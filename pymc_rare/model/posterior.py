@@ -35,9 +35,8 @@ def _spread(x: Array) -> float:
 class Posterior:
     """The draws of the variables that data inform."""
 
-    def __init__(self, model: pm.Model, result: compat.Result) -> None:
-        self.model, self.fit = model, Fit(result)
-        self.size = self.fit.size
+    def __init__(self, model: pm.Model, fit: Fit) -> None:
+        self.model, self.fit, self.size = model, fit, fit.size
         self.draws = {x: self.fit.draws[x.name] for x in model.free_RVs if x.name in self.fit.draws}
         self.evidence = evidence_of(model)
         self.informed = free_ancestors(model, self.evidence)

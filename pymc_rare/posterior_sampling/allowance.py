@@ -46,6 +46,8 @@ class Allowance:
     def more_draws(self, sample: PosteriorSample, shared: int) -> int:
         """Return about how many more draws memory and calls allow, where ``shared`` draws came from other events."""
         assert sample.conditional is not None
+        if sample.is_fixed:
+            return 0
         most = min(MOST_DRAWS, MOST_NUMBERS // len(self.problem.informed))
         calls, room = len(sample.conditional), self.evaluations
         if not len(self.problem.noise):  # Each draw is also evaluated once for the estimate.

@@ -31,6 +31,11 @@ UNREACHED = (
     "low. The interval allows for that. If you set max_calls, raise it; if not, reparametrise the model so that its "
     "chains mix better."
 )
+FEW_DRAWS = (
+    "Failure comes from the last few draws in posterior=, or from beyond them, so the estimate may be far too low. The "
+    "interval allows for that. Put the likelihood in the model, so that the run can go further into the posterior's "
+    "tail, or pass more draws. If they are draws of this very model, leave posterior= out."
+)
 
 
 @saved("sample_estimate")
@@ -109,16 +114,17 @@ class SampleEstimate:
         """Return the pooled run and then each chain's, with the sample's error added."""
         runs, unreached = [self.run, *self.chain_runs], self._unreached(sample, severity, depths)
         if not self.run.probability:
-            plain = [replace(run, notes=run.notes + sample.notes, binomial=False, exact_interval=None) for run in runs]
+            notes = sample.notes + (FEW_DRAWS,) * sample.is_fixed
+            plain = [replace(run, notes=run.notes + notes, binomial=False, exact_interval=None) for run in runs]
             return [replace(x, bound=min(1.0, run.interval[1] + unreached)) for x, run in zip(plain, runs, strict=True)]
         cov2, inverse_ess = self.sample_cov2(sample, severity), sample.inverse_ess(self._present_shares(sample))
-        done = []
+        done, shortfall = [], FEW_DRAWS if sample.is_fixed else UNREACHED
         for run, rows in zip(runs, (self.rows, *self.chain_rows), strict=True):
             failures = run.failures
             if failures is not None and (self.lineage is None or run.inverse_ess < inverse_ess):
                 # Failures at the same draw are relatives. The labels that are kept are those that show more dependence.
                 failures = replace(failures, particles=replace(failures.particles, root=sample.root[rows]))
-            notes = run.notes + sample.notes + (UNREACHED,) * bool(unreached)
+            notes = run.notes + sample.notes + (shortfall,) * bool(unreached)
             run = _widened(run, cov2, inverse_ess, unreached)
             done.append(replace(run, notes=notes, failures=failures, shared_cov2=cov2 * sample.is_from_given_draws))
         return done

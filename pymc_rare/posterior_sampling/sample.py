@@ -33,6 +33,7 @@ class PosteriorSample:
     evaluations: int = 0  #: Of the likelihood, since the warm-up.
     notes: tuple[str, ...] = ()
     is_from_given_draws: bool = False  #: Whether it holds the user's draws, as that of another run would too.
+    is_fixed: bool = False  #: Whether those are all that there can be.
 
     def __len__(self) -> int:
         return len(self.x)

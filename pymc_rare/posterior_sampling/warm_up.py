@@ -66,7 +66,8 @@ class WarmUp(Task):
         assert context.problem.posterior_draws is not None
         rows = np.arange(len(context.problem.posterior_draws.lower))
         sample = PosteriorSample(starting_points(context, rows), rows * ROOTS // len(rows), 0 * rows)
-        return replace(self, sample=replace(sample, is_from_given_draws=True), done=True)
+        sample = replace(sample, is_from_given_draws=True, is_fixed=context.problem.has_fixed_draws)
+        return replace(self, sample=sample, done=True)
 
     def _tempered(self, context: Context) -> Self:
         assert self.x is not None and self.likelihood is not None

@@ -61,6 +61,8 @@ class PosteriorDraws:
     is_users: bool = True  #: If not, they are this package's own, and need no check.
     is_sound: bool = False  #: Whether the sampler recorded this model's density, and no divergence.
     may_have_other_data: bool = False  #: Whether nothing shows that the data are still those of the fit.
+    #: If no density can give more draws: the values of their variables. The one informed column then picks a draw.
+    fixed_values: tuple[Array, ...] = ()
 
 
 def _compact(columns: Array) -> Array | slice:
@@ -92,6 +94,11 @@ class Problem(ABC):
     def noise(self) -> Array:
         """The columns that data do not inform."""
         return np.setdiff1d(np.arange(self.dim), self.informed)
+
+    @property
+    def has_fixed_draws(self) -> bool:
+        """Whether the user's draws are all that is known of the posterior."""
+        return self.posterior_draws is not None and bool(self.posterior_draws.fixed_values)
 
     def joined(self, x: Array, noise: Array) -> Array:
         """Return whole particles, given their informed columns and their noise."""

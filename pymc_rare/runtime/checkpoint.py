@@ -73,7 +73,7 @@ def describe(model: pm.Model, event: Variable, problem: CompiledProblem, inverts
     data = find_observations(model) | find_constants(model)
     arrays = [np.asarray(data[name], dtype=float) for name in sorted(data)]
     if problem.posterior_draws is not None and problem.posterior_draws.is_users:
-        arrays.append(problem.posterior_draws.upper.round(6))
+        arrays += [problem.posterior_draws.upper.round(6), *problem.posterior_draws.fixed_values]
     return {
         "variables": [[block.owner, list(block.normals.type.shape)] for block in problem.columns.blocks],
         "data": digest([sorted(data), *arrays]),

@@ -186,6 +186,8 @@ class Solution:
     @cached_property
     def jumps(self) -> bool:
         """Whether the chances jump with the parameters, or are flat at first. Either can hide a way of failing."""
+        if self.whole.has_fixed_draws and self.parameters.dim == 1:  # Each draw is then looked at.
+            return False
         if self.dependence and (self.dependence[0].any(axis=1) & ~self.dependence[1].any(axis=1)).any():
             return True
         jumping = [x for x in ancestors(self.components.steps, blockers=self.components.causes) if _may_jump(x)]

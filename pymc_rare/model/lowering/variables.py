@@ -106,6 +106,11 @@ class ModelLowering(Lowering):
         for rv in self.model.observed_RVs:
             self.memo[rv] = self(self.model.rvs_to_values[rv])
 
+    def hold(self, values: Mapping[Variable, Variable]) -> None:
+        """Let expressions stand for some variables, whose own distributions then have no part."""
+        self.given |= values
+        self.memo |= values
+
     def use_present_data(self, kept: Sequence[Variable]) -> None:
         """Settle the likelihood, and translate all that follows anew, but for the ``kept`` variables."""
         self._settle_evidence()
