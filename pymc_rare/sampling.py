@@ -113,7 +113,7 @@ def sample_rare(
     """
     model = arguments.find_model(model)
     event, reported = find_event(model, failure), arguments.reported_variables(model, var_names)
-    result = run(
+    _, result = run(
         Question(model, event, reported, posterior, compile_kwargs),
         arguments.find_algorithm(model, method, step),
         arguments.make_request(target_cov, max_calls, draws, chains),
@@ -127,14 +127,14 @@ def sample_rare(
 
 def run(
     question: Question, algorithm: Algorithm, request: Request, runtime: Runtime, random_seed: Any
-) -> compat.Result:
+) -> tuple[Study, compat.Result]:
     """Do the work of ``sample_rare`` on checked arguments, without its warnings."""
     arguments.check_memory(request, 1, algorithm.method._particles_per_draw)
     generators = arguments.generators(random_seed, request.chains + 1)
     if runtime.checkpoint is not None:
         question = replace(question, inverts=made_with(runtime.checkpoint, "inverts"))
     problem = compile_problem(question, algorithm.follows_score)
-    return solve(question, problem, algorithm, request, runtime, generators, random_seed is not None)[1]
+    return solve(question, problem, algorithm, request, runtime, generators, random_seed is not None)
 
 
 def _sampling_study(algorithm: Algorithm, setup: Setup, budget: CallBudget, shared: SharedPosterior | None) -> Study:

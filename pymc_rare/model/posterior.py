@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pymc.backends.arviz import find_observations
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from scipy import stats
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array, normal_between
@@ -24,8 +25,8 @@ from pymc_rare.model.lowering.variables import ModelLowering, Scale, evidence_of
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.problem.base import PosteriorDraws
 
-#: The number of draws at which what the fit recorded is computed again.
-CHECKED_DRAWS = 200
+#: The number of draws at which what the fit recorded is computed again, and of elements whose law is compared.
+CHECKED_DRAWS, CHECKED_ELEMENTS = 200, 50
 
 
 def _spread(x: Array) -> float:
@@ -61,10 +62,10 @@ class Posterior:
         observations = [self.model.rvs_to_values[rv] for rv in self.model.observed_RVs]
         return list(ancestors([*outputs, *observations], blockers=list(known)))
 
-    def _at_draws(self, output: Variable, rows: slice = slice(None)) -> Array:
+    def _at_draws(self, output: Variable, rows: slice = slice(None), lowering: ModelLowering | None = None) -> Array:
         values = [draws[rows] for draws in self.draws.values()]
         count, rng = len(range(self.size)[rows]), np.random.default_rng(0)
-        normals = [block.normals for block in self._lowering.blocks]
+        normals = [block.normals for block in (lowering or self._lowering).blocks]
         values += [rng.standard_normal((count, *x.type.shape)) for x in normals]
         return Program(self._inputs + normals, [output])(values, count)[0]
 
@@ -109,9 +110,9 @@ class Posterior:
         A variable without draws was either added after fitting, and has no part in that density, or left out by
         ``var_names``. The recorded density then exceeds ours by the density of draws that we can only imitate.
         """
-        stats = self.fit.stats
-        recorded = stats.get("lp", stats.get("logp", np.zeros(0)))  # nutpie uses the second name.
-        several_steps = any(name in stats for name in ("accepted", "accept", "nstep_in", "p_jump"))
+        record = self.fit.stats
+        recorded = record.get("lp", record.get("logp", np.zeros(0)))  # nutpie uses the second name.
+        several_steps = any(name in record for name in ("accepted", "accept", "nstep_in", "p_jump"))
         if recorded.shape != (self.size,) or several_steps or any(map(is_discrete, self.draws)):
             return False
         if not set(free_ancestors(self.model, list(self.draws))) <= set(self.draws):
@@ -169,7 +170,26 @@ class Posterior:
                 f"posterior= does not say what '{names[0]}' held when it was fitted, so the likelihood uses it as it "
                 "is now. If pm.set_data has changed it, the estimate is wrong. Pass the whole result of pm.sample."
             )
+        for rv in (rv for rv in self.draws if rv in read and rv not in self.informed and self._departs_from_prior(rv)):
+            notes.append(
+                f"No data in this model inform '{rv.name}', so it was drawn from its prior. Its draws in posterior= "
+                "are far from that prior, and were not used. If they come from another fit, put that fit's "
+                "likelihood in the model too."
+            )
         return notes
+
+    def _departs_from_prior(self, rv: Variable) -> bool:
+        """Tell whether a variable's draws differ grossly from fresh ones, given the draws of its parents."""
+        if self.is_verified or any(map(is_opaque, operations([rv]))):
+            return False
+        lowering = ModelLowering(self.model, fitted=self.fitted)
+        lowering.hold({x: value for x, value in zip(self.draws, self._inputs, strict=True) if x is not rv})
+        lowering.declare([rv])
+        theirs, ours = self.draws[rv][self._rows], self._at_draws(lowering(rv), self._rows, lowering)
+        if lowering.terms or theirs.shape != ours.shape:
+            return False
+        elements = (x.reshape(len(x), -1)[:, :CHECKED_ELEMENTS].astype(float) for x in (theirs, ours))
+        return bool(stats.ks_2samp(*elements, method="asymp").statistic.max() > 0.1 + 3.5 / np.sqrt(len(ours)))
 
     @cached_property
     def scales(self) -> dict[Variable, Scale]:
@@ -214,6 +234,8 @@ class Posterior:
             unplaced=np.flatnonzero(~placed[informed]),
             is_sound=self.is_verified and not self.fit.stats.get("diverging", np.zeros(0)).any(),
             may_have_other_data=bool(self.unknown) and not self.is_verified,
+            is_from_chains=bool(self.fit.stats),
+            is_approximation=bool(self.fit.observed) and not self.fit.stats,
         )
 
 

@@ -25,8 +25,14 @@ GROUPS, GROUP_SIZE = 8, 16
 CHAINS = 2 * GROUPS * GROUP_SIZE
 #: The share of a group's effective size that a rise of the power keeps, and the longest trajectory after one.
 KEPT_SIZE, TEMPERING_STEPS = 0.4, 6
-#: The moves between two fits of the metric, and the most such rounds from the prior and from the user's draws.
+#: The moves between two fits of the metric, the most such rounds, and the most where the user's draws are trusted.
 MOVES, MOST_ROUNDS, MOST_ROUNDS_FROM_DRAWS = 3, 40, 10
+
+UNCHECKED = (
+    "The draws in posterior= were used as they are, since a large posterior without a gradient cannot be sampled well "
+    "here. They came without a sampler's statistics, and if they are an approximation the estimate is biased. Pass the "
+    "whole result of pm.sample."
+)
 
 
 @saved("warm_up")
@@ -43,6 +49,7 @@ class WarmUp(Task):
     first: Array | None = None  #: The chains' columns and log density when they began to be compared.
     forgotten: int = 0  #: How often the chains have since forgotten where they were.
     sample: PosteriorSample | None = None
+    start: Array | None = None  #: The user's draws that the chains began at.
 
     def status(self) -> tuple[str, float]:
         return f"data {self.power:.0e}" if 0 < self.power < 1 else "data", np.nan
@@ -60,12 +67,13 @@ class WarmUp(Task):
             return replace(self, x=x[rows], likelihood=likelihood[rows])
         if given.is_sound and not len(given.unplaced):
             return self._with_given_draws(context)
-        return replace(self, x=starting_points(context, np.arange(CHAINS) * len(given.lower) // CHAINS), power=1.0)
+        x = starting_points(context, np.arange(CHAINS) * len(given.lower) // CHAINS)
+        return replace(self, x=x, start=x, power=1.0)
 
-    def _with_given_draws(self, context: Context) -> Self:
+    def _with_given_draws(self, context: Context, notes: tuple[str, ...] = ()) -> Self:
         assert context.problem.posterior_draws is not None
         rows = np.arange(len(context.problem.posterior_draws.lower))
-        sample = PosteriorSample(starting_points(context, rows), rows * ROOTS // len(rows), 0 * rows)
+        sample = PosteriorSample(starting_points(context, rows), rows * ROOTS // len(rows), 0 * rows, notes=notes)
         sample = replace(sample, is_from_given_draws=True, is_fixed=context.problem.has_fixed_draws)
         return replace(self, sample=sample, done=True)
 
@@ -93,7 +101,7 @@ class WarmUp(Task):
         return replace(self, x=x, likelihood=likelihood, power=power, stages=self.stages + 1, kernel=kernel)
 
     def _round(self, context: Context) -> Self:
-        """Refit the metric and move, until the chains have forgotten their start: twice, if that was the prior's."""
+        """Refit the metric and move, until the chains have forgotten their start: twice, unless it is trusted."""
         assert self.x is not None
         density, given = posterior_density(context), context.problem.posterior_draws
         points = density(self.x)
@@ -105,16 +113,20 @@ class WarmUp(Task):
         state = replace(self, x=points.x, kernel=kernel, rounds=rounds, first=first)
         root = np.arange(CHAINS) * ROOTS // CHAINS
         notes: tuple[str, ...] = ()
-        if given is not None:
+        start = first[:, :-1] if self.start is None else self.start
+        if given is not None and (given.is_sound or points.gradient is None):
             if not has_forgotten and rounds < MOST_ROUNDS_FROM_DRAWS:
                 return state
-            check_stationary(given, first[:, :-1], points.x, root)
+            notes = () if given.is_from_chains else (UNCHECKED,)
             if points.gradient is None and not len(given.unplaced):  # Such chains are no match for the user's.
-                return self._with_given_draws(context)
+                check_stationary(given, start, points.x, root, is_start=False)
+                return self._with_given_draws(context, notes)
         elif not (has_forgotten and self.forgotten) and rounds < MOST_ROUNDS:
             return replace(state, first=None, forgotten=1) if has_forgotten else state
         elif correlation > 2 * FORGOTTEN and not self.forgotten:
             root, notes = np.arange(CHAINS) * GROUPS // CHAINS, (MIXES_POORLY,)
+        if given is not None:
+            check_stationary(given, start, points.x, np.arange(CHAINS) * ROOTS // CHAINS)
         return replace(
             state, sample=PosteriorSample(points.x, root, 0 * root, kernels=(kernel,), notes=notes), done=True
         )

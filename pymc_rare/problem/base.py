@@ -61,6 +61,9 @@ class PosteriorDraws:
     is_users: bool = True  #: If not, they are this package's own, and need no check.
     is_sound: bool = False  #: Whether the sampler recorded this model's density, and no divergence.
     may_have_other_data: bool = False  #: Whether nothing shows that the data are still those of the fit.
+    is_from_chains: bool = True  #: Whether they came with a sampler's statistics.
+    #: Whether they came with the model's data but no such statistics, as those of a variational fit do.
+    is_approximation: bool = False
     #: If no density can give more draws: the values of their variables. The one informed column then picks a draw.
     fixed_values: tuple[Array, ...] = ()
 

@@ -1,5 +1,6 @@
 """The failure probability as a function of some of a model's parameters."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_rare import arguments, compat
 from pymc_rare.arguments import Algorithm
@@ -20,21 +20,33 @@ from pymc_rare.methods.auto.method import Auto
 from pymc_rare.methods.exact import Exact, exact_interval
 from pymc_rare.model.compiler import Question, compile_problem
 from pymc_rare.model.events.limit_state import find_event
+from pymc_rare.model.fixed_draws import FixedDraws, read_posterior
 from pymc_rare.model.graph.basic import shape_of
+from pymc_rare.model.interventions import check_values, other_meanings
 from pymc_rare.model.outputs import Outputs
 from pymc_rare.model.parameters import find_variables, held_fixed
-from pymc_rare.model.posterior import Posterior
-from pymc_rare.questions.several import warn_of
-from pymc_rare.results.diagnostics import findings_of
+from pymc_rare.questions.several import NOT_RUN, until_interrupted, warn_of
+from pymc_rare.results.diagnostics import ReliabilityWarning, findings_of
 from pymc_rare.results.estimate import estimate
 from pymc_rare.results.labels import Labeller
 from pymc_rare.runtime.driver import Runtime
-from pymc_rare.runtime.progress import counted
 from pymc_rare.sampling import run
 
 
-def _exact_at(model: pm.Model, event: Variable, values: Mapping[Variable, Array], algorithm: Algorithm) -> Array | None:
-    """Return the probability at all rows of values at once, if a decision diagram leaves nothing else to sample."""
+COLUMNS = ("probability", "lower", "upper", "cov", "calls", "converged")
+#: The columns of one estimate, and then its findings.
+Row = tuple[float, float, float, float, int, bool, str]
+
+UNSAMPLED = (
+    "probability_spread uses the draws in posterior= as they are, and they came without a sampler's statistics. If "
+    "they are an approximation, such as a variational fit, the spread is wrong. Pass the whole result of pm.sample."
+)
+
+
+def _exact_at(
+    model: pm.Model, event: Variable, values: Mapping[Variable, Array], algorithm: Algorithm
+) -> list[Row] | None:
+    """Return the estimates at all rows of values at once, if a decision diagram leaves nothing else to sample."""
     if not isinstance(algorithm.method, Auto | Exact) or not all(
         x in model.free_RVs and x.type.dtype.startswith("float") for x in values
     ):
@@ -50,7 +62,9 @@ def _exact_at(model: pm.Model, event: Variable, values: Mapping[Variable, Array]
     if (conditional := solution.given(list(used))) is None:
         return None
     found = conditional.by_root([own.astype(x.type.dtype) for x, own in used.items()], len(next(iter(values.values()))))
-    return None if np.isnan(found).any() else found[:, 0]
+    if np.isnan(found).any():
+        return None
+    return [(p, *exact_interval(p), 0.0, 0, True, "\n".join(problem.notes)) for p in found[:, 0].tolist()]
 
 
 def _at_each(
@@ -64,22 +78,23 @@ def _at_each(
     progressbar: bool,
 ) -> xr.Dataset:
     """Estimate the probability with the variables set to each row of values in turn."""
-    count, exact = len(next(iter(values.values()))), _exact_at(model, event, values, algorithm)
-    rows = [] if exact is None else [(p, *exact_interval(p), 0.0, 0, True) for p in exact.tolist()]
-    findings = []
-    for i in counted(range(len(rows), count), f"{dim.capitalize()}s", progressbar and exact is None):
-        given = {variable: value[i] for variable, value in values.items()}
-        result = run(Question(model, event, given=given), algorithm, request, Runtime(), rng)
-        found = estimate(result)
-        rows.append((found.probability, *found.interval, found.cov, found.calls, found.converged))
-        findings.append("\n".join(findings_of(result, takes_draws=False)))
-    warn_of(findings, lambda i: f"{dim} {i}", stacklevel=4)
-    names = ("probability", "lower", "upper", "cov", "calls", "converged")
-    table = xr.Dataset(
-        {name: (dim, np.array(column)) for name, column in zip(names, zip(*rows, strict=True), strict=True)}
-    )
-    if taken := {x.name for x in values} & {*names, dim}:
+    if taken := {x.name for x in values} & {*COLUMNS, dim}:
         raise ValueError(f"The result needs the name {taken.pop()!r} for itself. Rename that variable.")
+
+    def row(i: int) -> Row:
+        given = {variable: value[i] for variable, value in values.items()}
+        study, result = run(Question(model, event, given=given), algorithm, request, Runtime(), rng)
+        if study.interrupted:  # What a stopped run has so far may be far off.
+            raise KeyboardInterrupt
+        found, findings = estimate(result), "\n".join(findings_of(result, takes_draws=False))
+        return found.probability, *found.interval, found.cov, found.calls, found.converged, findings
+
+    count = len(next(iter(values.values())))
+    rows = _exact_at(model, event, values, algorithm)
+    rows = rows or until_interrupted(row, range(count), f"{dim.capitalize()}s", progressbar)
+    rows += [(np.nan, 0.0, 1.0, np.nan, 0, False, NOT_RUN)] * (count - len(rows))
+    warn_of([found[-1] for found in rows], lambda i: f"{dim} {i}", stacklevel=4)
+    table = xr.Dataset({name: (dim, [found[i] for found in rows]) for i, name in enumerate(COLUMNS)})
     parameters = Labeller(model)({x.name: value for x, value in values.items()}, {dim: np.arange(count)})
     return table.assign_coords(parameters.variables)
 
@@ -97,6 +112,9 @@ def fragility(
 ) -> xr.Dataset:
     """Return P(failure) with some variables set to chosen values, as ``pm.do`` would set them.
 
+    So data that the likelihood reads refit the model, and a variable loses its correlation with others. Where either
+    could change the meaning of the curve, you get a warning.
+
     Parameters
     ----------
     at
@@ -108,7 +126,7 @@ def fragility(
     -------
     Dataset
         ``probability``, its 95% interval ``lower`` and ``upper``, ``cov``, ``calls`` and ``converged`` along
-        ``point``, with the values as coordinates.
+        ``point``, with the values as coordinates. After Ctrl-C, the unfinished points are NaN.
 
     Examples
     --------
@@ -129,11 +147,10 @@ def fragility(
     ):
         raise ValueError("at= needs the same number of values for each variable, along one extra, leading axis.")
     event, [rng] = find_event(model, failure), arguments.generators(random_seed, 1)
-    if unused := [
-        x.name for x in variables if x not in set(ancestors([event, *model.observed_RVs, *model.potentials]))
-    ]:
-        raise ValueError(f"The event does not depend on {', '.join(unused)}. Pass a variable that it uses.")
+    check_values(model, event, values)
     algorithm, request = arguments.find_algorithm(model, method), arguments.make_request(target_cov, max_calls)
+    for finding in other_meanings(model, event, variables):
+        warnings.warn(finding, ReliabilityWarning, stacklevel=2)
     return _at_each(model, event, values, "point", rng, algorithm, request, progressbar)
 
 
@@ -160,7 +177,7 @@ def probability_spread(
     draws
         How many values of them to take.
     posterior
-        The result of ``pm.sample`` on this model, which is needed if it has data.
+        The result of ``pm.sample`` on this model, which is needed if it has data. The draws are used as they are.
     level
         The probability of the central credible interval.
     failure, method, target_cov, max_calls, random_seed, progressbar, model
@@ -193,7 +210,11 @@ def probability_spread(
         prior = Outputs(model, variables, "Run pm.sample, and pass its result as posterior=.")
         values = dict(zip(variables, prior(rng.standard_normal((draws, prior.dim))), strict=True))
     else:
-        source = Posterior(model, posterior)
+        source = read_posterior(model, posterior)
+        if isinstance(source, FixedDraws):
+            fixed = held_fixed(model, event, variables, tied=list(source.draws))
+        elif not source.fit.stats:
+            warnings.warn(UNSAMPLED, ReliabilityWarning, stacklevel=2)
         if missing := [rv.name for rv in variables if rv not in source.draws]:
             raise ValueError(f"posterior= has no draws of {', '.join(missing)}.")
         rows = np.linspace(0, source.size - 1, min(draws, source.size)).round().astype(int)
@@ -204,13 +225,15 @@ def probability_spread(
 
 
 def _spread(table: xr.Dataset, level: float) -> dict[str, Any]:
-    probability = table["probability"].values.copy()
+    finished = ~np.isnan(table["probability"].values)
+    probability, cov = table["probability"].values[finished], table["cov"].values[finished]
     reached = probability > 0
     spread = noise = np.nan
     if reached.sum() > 1:
         x = np.log10(probability[reached])
-        noise = np.sqrt(np.mean(np.nan_to_num(table["cov"].values[reached]) ** 2)) / np.log(10)
+        noise = np.sqrt(np.mean(np.nan_to_num(cov[reached]) ** 2)) / np.log(10)
         spread = np.sqrt(max(x.var(ddof=1) - noise**2, 0))
         probability[reached] = 10 ** (x.mean() + (x - x.mean()) * spread / max(x.std(ddof=1), 1e-300))
-    lower, median, upper = np.quantile(probability, [(1 - level) / 2, 0.5, (1 + level) / 2])
+    shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    lower, median, upper = np.quantile(probability, shares) if len(probability) > 1 else np.full(3, np.nan)
     return {"median": median, "interval": ("bound", [lower, upper]), "spread": spread, "noise": noise}

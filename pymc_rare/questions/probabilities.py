@@ -24,7 +24,8 @@ def probabilities(events: Any, **options: Any) -> xr.Dataset:
         A boolean tensor or a margin of any shape, or its name. Or a mapping from names to scalar events.
     **options
         Those of ``sample_rare``. ``target_cov`` and ``max_calls`` hold for each event on its own, a
-        ``checkpoint`` becomes a numbered file for each, and ``draws`` is 1,000 by default.
+        ``checkpoint`` becomes a numbered file for each, and ``draws`` is 1,000 by default. No draws are returned,
+        so ``var_names`` gives a warning.
 
     Returns
     -------
@@ -50,7 +51,7 @@ def probabilities(events: Any, **options: Any) -> xr.Dataset:
     else:
         dims, coords = several.axes(0, COLUMNS)
         cases = [(0, index) for index in np.ndindex(several.compiled.shape(0))]
-    rows = [_row(several, *case) for case in several.each(cases, "Events")]
+    rows = several.each(lambda case: _row(several, *case), cases, "Events")
     rows += [(np.nan, 0.0, 1.0, np.nan, 0, NOT_RUN)] * (len(cases) - len(rows))
     shape = [len(labels) for labels in coords.values()]
 

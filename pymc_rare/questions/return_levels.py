@@ -86,7 +86,8 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     shape, flat = several.compiled.shape(0), wanted.ravel().astype(float)
     searches = {index: _Search(several, index) for index in np.ndindex(shape)}
     cases = [(index, i) for index in searches for i in np.argsort(-flat)]
-    found = {case: searches[case[0]].level(flat[case[1]]) for case in several.each(cases, "Levels")}
+    levels = several.each(lambda case: searches[case[0]].level(flat[case[1]]), cases, "Levels")
+    found = dict(zip(cases, levels, strict=False))
     places = [(index, i) for index in searches for i in range(len(flat))]
     rows = [found.get(place, (np.nan, -np.inf, np.inf, 0, NOT_RUN)) for place in places]
     warn_of([row[-1] for row in rows], lambda i: f"probability {flat[places[i][1]]:.3g}")

@@ -3,9 +3,10 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -29,6 +30,9 @@ DRAWS_PER_EVENT, MOST_SHARED_DRAWS = 200, 25_000
 DRAWS = 1000
 
 NOT_RUN = "The run was interrupted before it came to this estimate, so it is NaN. Run it again, and let it finish."
+NO_DRAWS = "{} returns no draws, so var_names has no effect. For draws given failure, call sample_rare."
+
+T, R = TypeVar("T"), TypeVar("R")
 
 
 class Several:
@@ -43,6 +47,9 @@ class Several:
             )
         given |= {"draws": DRAWS, **options}
         self.model = model = arguments.find_model(given["model"])
+        if given["var_names"] is not None:
+            arguments.reported_variables(model, given["var_names"])
+            warnings.warn(NO_DRAWS.format(caller), UserWarning, stacklevel=3)
         self._given = [model[find_tensor(model, x)[1]] if isinstance(x, str) else x for x in tensors]
         events = [find_tensor(model, x)[0] for x in self._given]
         self.algorithm = arguments.find_algorithm(model, given["method"], given["step"])
@@ -62,12 +69,9 @@ class Several:
         """Whether the runs so far went over a sample of the posterior."""
         return self._shared.sample is not None
 
-    def each(self, cases: Sequence[Any], heading: str) -> Iterator[Any]:
-        """Yield the cases under a progress bar, until all are done or the user interrupts one."""
-        for case in counted(cases, heading, self.runtime.progressbar):
-            yield case
-            if self.interrupted:
-                return
+    def each(self, answer: Callable[[T], R], cases: Sequence[T], heading: str) -> list[R]:
+        """Answer the cases under a progress bar, until all are done or the user interrupts one."""
+        return until_interrupted(answer, cases, heading, self.runtime.progressbar, lambda: self.interrupted)
 
     def run(self, event: Variable, problem: CompiledProblem, request: Request | None = None) -> compat.Result:
         """Estimate one problem. Each run has a checkpoint file of its own, numbered in turn, that holds ``event``."""
@@ -119,6 +123,19 @@ def _in_order(tensor: Variable) -> Iterator[Variable]:
     """Yield a graph's variables, each after its operands."""
     yield from (x for x in ancestors([tensor]) if x.owner is None)
     yield from (out for node in toposort([tensor]) for out in node.outputs)
+
+
+def until_interrupted(
+    answer: Callable[[T], R], cases: Sequence[T], heading: str, progressbar: bool, has_stopped: Callable[[], bool] = bool
+) -> list[R]:
+    """Return the answers up to Ctrl-C, whether that stops a run or comes between two, as while compiling."""
+    found = []
+    with suppress(KeyboardInterrupt):
+        for case in counted(cases, heading, progressbar):
+            found.append(answer(case))
+            if has_stopped():
+                break
+    return found
 
 
 def warn_of(findings: Sequence[str], label: Callable[[int], str], stacklevel: int = 3) -> None:

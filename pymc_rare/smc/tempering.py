@@ -2,9 +2,10 @@
 
 The particles pass through the laws prior × likelihood^t, as the power t rises from 0 to 1. Each stage raises t as far
 as the effective sample size allows, resamples, and moves the particles until they are nearly uncorrelated with where
-they were. Given the user's own draws, it starts from those at t = 1. Moves are limiting Gaussian steps in whitened
-coordinates, so a posterior may be far tighter than the prior, and correlated. Particles keep their roots, so the
-error bar of what follows covers this stage too. No limit state is called.
+they were. Given the user's own draws, it starts from those at t = 1, and unless they are shown to follow the density
+it repeats that stage until the particles stop drifting. Moves are limiting Gaussian steps in whitened coordinates, so
+a posterior may be far tighter than the prior, and correlated. Particles keep their roots, so the error bar of what
+follows covers this stage too. No limit state is called.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from pymc_rare.engine.task import Task
 from pymc_rare.kernels.base import limiting_gaussian_proposal
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.problem.whitening import Whitening
-from pymc_rare.smc.given_draws import check_stationary, starting_points
+from pymc_rare.smc.given_draws import check_stationary, has_drifted, starting_points
 from pymc_rare.tags import saved
 
 #: The share of the effective sample size that a stage keeps.
@@ -26,6 +27,8 @@ KEPT_SIZE = 0.6
 FEWEST_PARTICLES, MOST_STAGES = 500, 1000
 #: The user's draws are autocorrelated, so consecutive ones share a root. There are at most this many roots.
 POSTERIOR_ROOTS = 400
+#: The most stages from the user's draws.
+MOST_STAGES_FROM_DRAWS = 15
 
 IMPOSSIBLE = (
     "None of {} draws from the prior is possible under the data, potentials and transforms. Check them, or run "
@@ -57,6 +60,7 @@ class Tempering(Task):
     root: Array | None = None
     whitening: Whitening | None = None
     notes: tuple[str, ...] = ()
+    first: Array | None = None  #: The informed columns of the user's draw that each particle started from.
 
     def status(self) -> tuple[str, float]:
         return f"data {self.power:.0e}" if self.power else "data", 1.0
@@ -91,15 +95,19 @@ class Tempering(Task):
             return state
         assert state.v is not None
         moved = whitening.unwhiten(state.v)
-        if problem.posterior_draws is not None:
-            check_stationary(
-                problem.posterior_draws, u[rows][:, problem.informed], moved[:, problem.informed], root[rows]
-            )
+        if (given := problem.posterior_draws) is not None:
+            before, after = u[rows][:, problem.informed], moved[:, problem.informed]
+            first = before if self.first is None else self.first[rows]
+            if given.is_users and not given.is_sound and has_drifted(before, after):
+                if state.stages < MOST_STAGES_FROM_DRAWS:
+                    return replace(state, first=first, done=False)
+                state = replace(state, notes=(MIXES_POORLY,))
+            check_stationary(given, first, after, root[rows])
         idle = np.setdiff1d(np.arange(problem.dim), problem.informed)
         moved[:, idle] = rng.standard_normal((size, len(idle)))
         context.ledger.posterior = moved[:: max(1, size // 1000), problem.informed]
         whitening = self._fit(context, moved, np.full(size, 1 / size))
-        return replace(state, v=whitening.whiten(moved), whitening=whitening)
+        return replace(state, v=whitening.whiten(moved), whitening=whitening, first=None)
 
     def _first_particles(self, context: Context, size: int) -> tuple[Array, Array, float]:
         """Return particles from the prior or from the user's draws, with their roots and their power."""
