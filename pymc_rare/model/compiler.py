@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from scipy import special
@@ -65,7 +66,7 @@ def compile_problem(question: Question, smooth: bool = True) -> CompiledProblem:
     graph = [question.event, *named, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
     settings = (smooth, repr(question.compile_kwargs), tuple(REGISTERED.values()), len(reported), *map(id, transforms))
-    key = (structure(graph), tuple(x.name for x in named), "__obs__" in model.coords, settings)
+    key = (structure(graph), tuple(x.name for x in named), "__obs__" in model.coords, pytensor.config.floatX, settings)
     found = _recent.pop(key, None)  # Putting it back makes it the newest.
     _recent[key] = found or (_compile(question, smooth), (graph, transforms))
     if len(_recent) > REMEMBERED:
@@ -128,6 +129,7 @@ class CompiledModel:
         lowering.declare(evidence if is_outdated else [*outputs, *evidence])
         self._informed = {rv: lowering(rv) for rv in (start.informed if start else ())}
         if start is not None and is_outdated:
+            start.check_shapes(self.events)
             lowering.use_present_data(start.kept)
             lowering.declare(outputs)
         self._free = free_ancestors(question.model, self.events, question.given)

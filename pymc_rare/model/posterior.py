@@ -19,9 +19,10 @@ from pymc_rare import compat
 from pymc_rare.arrays import Array, normal_between
 from pymc_rare.model.distributions.transport import latent
 from pymc_rare.model.fit import Fit, is_shared, same_values
-from pymc_rare.model.graph.basic import is_opaque, kind, operations, typical
+from pymc_rare.model.graph.basic import is_opaque, kind, operations, shape_of, typical
 from pymc_rare.model.lowering.columns import Columns
 from pymc_rare.model.lowering.variables import ModelLowering, Scale, evidence_of, free_ancestors, is_discrete
+from pymc_rare.model.new_rows import check_resized
 from pymc_rare.model.numeric.program import Program
 from pymc_rare.problem.base import PosteriorDraws
 
@@ -153,6 +154,13 @@ class Posterior:
             reshaped = {rv for rv in redrawn if now.shape_of_draw(rv) != self.draws[rv].shape[1:]}
             redrawn = [rv for rv in redrawn if reshaped.intersection(ancestors([rv]))]
         return [rv for rv in self.informed if rv not in redrawn]
+
+    def check_shapes(self, events: list[Variable]) -> None:
+        """Refuse events in which data that have got another length meet what has kept the old one."""
+        now, lengths = ModelLowering(self.model), set(self.model.dim_lengths.values())
+        resized = [x for x, then in self.fitted.items() if x in lengths or then.shape != shape_of(now(x))]
+        kept = {rv: self.draws[rv].shape[1:] for rv in self.kept}
+        check_resized(events, resized, kept | {rv: shape_of(now(rv)) for rv in self.model.observed_RVs})
 
     def findings(self, event: Variable) -> list[str]:
         """Return doubts about what an event means under this fit."""

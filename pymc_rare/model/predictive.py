@@ -15,6 +15,16 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_rare.model.fit import is_shared
+from pymc_rare.model.new_rows import Shapes, check_lengths, is_draw, latent_rows, meetings
+
+REDRAWN = (
+    "pmr.predictive took its data= for new rows, so it drew {} afresh, given the parents, and not as fitted. For a "
+    "group that was fitted, write the new draw as a variable of its own that reads that group's effect."
+)
+STALE = (
+    "pmr.predictive has new data, but each row keeps the value of {} that was fitted to the old row in its place. If "
+    "the rows are new, give it the shape of the data, as in shape=x.shape, so that it is drawn afresh."
+)
 
 
 def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: pm.Model | None = None) -> Variable:
@@ -27,8 +37,9 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
     observed
         An observed variable, or its name.
     data
-        New values for some ``pm.Data``, by name. The draw's shape follows them. They are new rows, so a latent
-        variable that reads them, or that shares a dim with both them and the draw, is drawn afresh too.
+        New values for some ``pm.Data``, by name. The draw's shape follows them. Unless they equal the old values they
+        are new rows, so a latent variable that reads them, or that shares a dim with both them and the draw, is drawn
+        afresh too, and a finding names it. If the shape of anything else does not follow them, they are refused.
     model
         By default, the model in context. It is needed only for a name, or if a latent variable has the data's dims.
 
@@ -44,18 +55,27 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
     draw = _observed_draw(observed, model)
     new = _new_values(draw, data or {}, model)
     # The components of a mixture or of a censored variable are unnamed draws, and part of this one.
-    parents = [x for x in ancestors(draw.owner.inputs) if x.name and x.owner and _is_draw(x.owner)]
-    own = set(filter(_is_draw, toposort([draw], blockers=parents)))
+    parents = [x for x in ancestors(draw.owner.inputs) if x.name and is_draw(x.owner)]
+    own = set(filter(is_draw, toposort([draw], blockers=parents)))
+    shapes, changed, beside = Shapes(), set(new), set()
     for node in toposort([draw], blockers=list(new)):
+        if changed.intersection(node.inputs):
+            changed.update(node.outputs)
+            for lengths in filter(changed.intersection, meetings(node, shapes, new)):
+                check_lengths(lengths)
+                beside.update(*map(latent_rows, lengths))
         if node is draw.owner or node in own or any(x in new for x in node.inputs):
             new.update(zip(node.outputs, _again(node, [new.get(x, x) for x in node.inputs]), strict=True))
+    redrawn = [x.name for x in parents if x in new]
+    stale = [x.name for x in parents if x in beside - changed and shapes.of(x) == shapes.of(draw)]
+    new[draw].tag.findings = [
+        finding.format(", ".join(f"'{name}'" for name in sorted(names)))
+        for finding, names in ((REDRAWN, redrawn), (STALE, stale))
+        if names
+    ]
     dims = model.named_vars_to_dims.get(draw.name) if model else None
     new[draw].tag.dims = dims if not data else None  # Other data have other labels.
     return new[draw]
-
-
-def _is_draw(node: Apply) -> bool:
-    return any(isinstance(x.type, RandomType) for x in node.inputs)
 
 
 def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
@@ -77,7 +97,7 @@ def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
 
 
 def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None) -> dict[Variable, Variable]:
-    """Return what replaces each ``pm.Data``, and the lengths of those of their dims that are the draw's or change."""
+    """Return what replaces each ``pm.Data`` that changes, and those lengths of its dims that are the draw's or change."""
     lengths = dict(model.dim_lengths) if model else {}
     held = {x.name: x for x in ancestors([draw]) if is_shared(x) and x.name and x not in lengths.values()}
     new, rows = {}, model.named_vars_to_dims.get(draw.name, ()) if model else ()
@@ -92,6 +112,8 @@ def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None)
                 f"The new '{name}' must be finite numbers of type {old.type.dtype} with {old.ndim} axes, like the old; "
                 f"it has shape {value.shape} and type {value.dtype}."
             )
+        if np.array_equal(typed, old.get_value()):
+            continue
         new[old] = old.type.make_constant(typed)
         for dim, length in zip(model.named_vars_to_dims.get(old.name, ()) if model else (), value.shape, strict=False):
             if dim in lengths and is_shared(lengths[dim]) and (dim in rows or length != lengths[dim].get_value()):

@@ -2,15 +2,30 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_rare.model.graph.basic import is_constant, kind
+from pymc_rare.model.new_rows import is_draw
+
+SINGLE_PRECISION = (
+    "The model computes in float32, which keeps about 7 digits: a chance of 1 - 1e-8 becomes 1. A small probability "
+    "may then be wrong by any factor. Set pytensor.config.floatX = 'float64' before you build the model."
+)
 
 
 def misreadings(model: pm.Model, event: Variable) -> list[str]:
     """Return the findings that the user's own graph gives."""
-    return [*_recorded_values(model, event), *_centred_intercepts(model, event)]
+    of_predictions = dict.fromkeys(finding for x in ancestors([event]) for finding in getattr(x.tag, "findings", ()))
+    return [*_recorded_values(model, event), *_centred_intercepts(model, event), *of_predictions, *_low_precision(model, event)]
+
+
+def _low_precision(model: pm.Model, event: Variable) -> list[str]:
+    """Point out a model that is built or run in single precision."""
+    graph = ancestors([event, *model.observed_RVs, *model.potentials])
+    is_single = any(is_draw(x.owner) and getattr(x.type, "dtype", "") == "float32" for x in graph)
+    return [SINGLE_PRECISION] * (is_single or pytensor.config.floatX != "float64")
 
 
 def _recorded_values(model: pm.Model, event: Variable) -> list[str]:
