@@ -1,11 +1,13 @@
 """The differences between the PyMC 5 and PyMC 6 stacks. ``model/numeric/library.py`` has where their Ops are."""
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
 import arviz as az
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.tensor.subtensor import indices_from_subtensor
 
@@ -45,6 +47,20 @@ def axis_and_rest(op: Op, values: Sequence[Any], position: int) -> tuple[int, li
     if hasattr(op, "axis"):
         return op.axis, rest
     return int(rest.pop(position).flat[0]), rest
+
+
+def log_cdf(rv: Variable, value: Variable) -> Variable:
+    """Return ``pm.logcdf``, also for a ``CustomDist`` on PyMC 5.
+
+    There ``pm.logcdf`` passes a name, which a user's function does not take, and only a private function avoids that.
+    If that function is missing, such a distribution has no CDF: it is read by its density, or refused.
+    """
+    try:
+        return pm.logcdf(rv, value, warn_rvs=False)
+    except TypeError:
+        if PYMC6:
+            raise
+        return import_module("pymc.logprob.abstract")._logcdf(rv.owner.op, value, *rv.owner.inputs)
 
 
 class DifferentiableOp(Op):

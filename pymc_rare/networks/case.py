@@ -12,7 +12,8 @@ from pymc_rare.arrays import Array
 BUS_NUMBER, BUS_TYPE, LOAD, SHUNT = 0, 1, 2, 4
 UNIT_BUS, DISPATCH, UNIT_STATUS, MOST_POWER, LEAST_POWER = 0, 1, 7, 8, 9
 FROM_BUS, TO_BUS, REACTANCE, RATING, TAP, SHIFT, BRANCH_STATUS = 0, 1, 3, 5, 8, 9, 10
-LINK_STATUS, LINK_FLOW, LEAST_FLOW, MOST_FLOW = 2, 3, 9, 10
+LEAST_ANGLE, MOST_ANGLE = 11, 12
+LINK_STATUS, LINK_FLOW, LEAST_FLOW, MOST_FLOW, FIXED_LOSS, LOSS_SHARE = 2, 3, 9, 10, 15, 16
 READ_COLUMNS = {
     "bus": (BUS_NUMBER, BUS_TYPE, LOAD, SHUNT),
     "gen": (UNIT_BUS, DISPATCH, UNIT_STATUS, MOST_POWER),
@@ -37,6 +38,7 @@ class Tables:
     bus_names: Sequence[str] = ()
     unit_names: Sequence[str] = ()
     branch_names: Sequence[str] = ()
+    unread: Sequence[str] = ()  #: The names of other tables that bear on the flows.
 
 
 @dataclass(frozen=True)
@@ -160,14 +162,14 @@ def make_case(tables: Tables, injects: bool) -> Case:
     # MATPOWER writes a dispatchable load as a unit that can only consume.
     least = gen[:, LEAST_POWER] if gen.shape[1] > LEAST_POWER else np.zeros(len(gen))
     is_load = running & (least < 0) & (gen[:, MOST_POWER] == 0)
-    demand = np.maximum(bus[:, LOAD], 0) * connected + np.bincount(at[is_load], -least[is_load], len(bus))
+    # In a DC flow every voltage is 1 per unit, so a shunt draws a fixed power, as a load does.
+    drawn = bus[:, [LOAD, SHUNT]] * connected[:, None]
+    negative = np.maximum(-drawn, 0).sum(axis=1)
+    demand = np.maximum(drawn, 0).sum(axis=1) + np.bincount(at[is_load], -least[is_load], len(bus))
     if not 0 < demand.sum() < np.inf:
         raise ValueError(f"{source} has no load, or an infinite one, so no share of it can be shed.")
     ends, dc = (positions("dcline", FROM_BUS), positions("dcline", TO_BUS)), tables.dcline
-    on, negative = (
-        (dc[:, LINK_STATUS] > 0) & connected[ends[0]] & connected[ends[1]],
-        np.maximum(-bus[:, LOAD], 0) * connected,
-    )
+    on = (dc[:, LINK_STATUS] > 0) & connected[ends[0]] & connected[ends[1]]
     case = Case(
         numbers=bus[:, BUS_NUMBER].astype(int),
         demand=demand,

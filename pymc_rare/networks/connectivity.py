@@ -22,6 +22,7 @@ from scipy import sparse
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.graph.ops import Batched, Monotone, Solver
+from pymc_rare.networks.closed_links import warn_if_closed
 from pymc_rare.networks.layout import EDGE, NODE, Adjacency, Layout, binary, checked, vector
 from pymc_rare.networks.names import described, edges_of, nodes_of
 
@@ -101,6 +102,7 @@ def disconnected(graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, te
     chosen = find_terminals(layout, terminals)
     op = Disconnected(Search(layout, chosen, both_ways=layout.directed and terminals is None))
     warn_if_apart(layout, chosen)
+    warn_if_closed(graph)
     cut = op(vector(edges_up, layout.edges, "edges_up", EDGE), vector(nodes_up, layout.nodes, "nodes_up", NODE))
     marked = {} if terminals is None else {"terminals": layout.labels(chosen)}
     return described(cut, edges_of(graph), nodes_of(graph), **marked)
@@ -155,6 +157,7 @@ def path_margin(graph: nx.Graph, strength: Any, source: Any, terminals: Any) -> 
     [2.0, -1.0]
     """
     layout, strength = Layout(graph), pt.as_tensor_variable(strength)
+    warn_if_closed(graph)
     vector(strength[(0,) * max(strength.ndim - 1, 0)], layout.edges, "strength", EDGE)
     [root], goals = (
         layout.find([source], "source"),

@@ -11,6 +11,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
+from pymc_rare.networks.closed_links import warn_if_closed
 from pymc_rare.networks.layout import EDGE, NODE, Adjacency, Layout, attribute, binary, vector
 from pymc_rare.networks.names import described, edges_of, nodes_of
 from pymc_rare.simulators.blackbox import blackbox
@@ -55,6 +56,7 @@ def efficiency(
     from pymc_rare.networks.cascades import congestion, traffic
 
     layout = Layout(graph)
+    warn_if_closed(graph)
     ends = layout.find(sources, "source"), layout.find(sinks, "sink")
     lengths = (
         attribute(graph, length)

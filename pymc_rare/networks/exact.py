@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_rare.arrays import Array
+from pymc_rare.networks.closed_links import warn_if_closed
 from pymc_rare.networks.connectivity import find_terminals, warn_if_apart
 from pymc_rare.networks.layout import EDGE, NODE, Layout, wrong_length
 from pymc_rare.networks.ordering import narrow_order
@@ -142,6 +143,7 @@ def disconnection_probability(
     edges, nodes = (np.broadcast_to(p, (*shape, p.shape[-1])).reshape(cases, -1).T for p in (edges, nodes))
     reduced = Reduced(layout, edges, nodes, chosen := find_terminals(layout, terminals))
     warn_if_apart(layout, chosen)
+    warn_if_closed(graph)
     failure = either(reduced.failure, _by_frontier(reduced)) if len(reduced.terminals) > 1 else reduced.failure
     return failure.reshape(shape) if shape else float(failure[0])
 

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_rare.arrays import Array
 from pymc_rare.model.graph.ops import Solver
+from pymc_rare.networks.closed_links import warn_if_closed
 from pymc_rare.networks.layout import EDGE, Adjacency, Layout, attribute, checked, vector
 from pymc_rare.networks.names import described, edges_of
 
@@ -61,6 +62,7 @@ def max_flow(graph: nx.Graph, capacity: Any, source: Any, sink: Any) -> Variable
     10.0
     """
     network = FlowNetwork(graph, source, sink)
+    warn_if_closed(graph)
     capacity = attribute(graph, capacity) if isinstance(capacity, str) else capacity
     flow, labels = Solver(network, ())(vector(capacity, network.layout.edges, "capacity", EDGE)), network.layout.labels
     sources, sinks = (labels(np.flatnonzero(limits)) for limits in (network.supply, network.demand))

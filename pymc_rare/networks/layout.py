@@ -1,5 +1,6 @@
 """A NetworkX graph as arrays, and the checks on what users pass with it."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -34,11 +35,20 @@ class Layout:
         ends = np.array([(self.index[a], self.index[b]) for a, b, *_ in graph.edges], dtype=np.int64).reshape(-1, 2)
         #: Whether each edge carries flow only from its tail to its head.
         self.is_one_way = np.full(len(ends), graph.is_directed())
+        unread = []
         for i, (a, b, way) in enumerate(graph.edges(data="one_way")):
             if isinstance(way, tuple | list) and not graph.is_directed():
                 if tuple(way) not in ((a, b), (b, a)):
                     raise ValueError(f"The edge {(a, b)} has one_way={way!r}, which is not its two ends. Correct it.")
                 self.is_one_way[i], ends[i] = True, [self.index[node] for node in way]
+            elif np.any(way) and not graph.is_directed():
+                unread.append((a, b))
+        if unread:
+            warnings.warn(
+                f"The one_way of edges such as {unread[0]} names no direction, so they pass both ways. Set it to the "
+                "pair (from, to), or use a directed graph.",
+                stacklevel=3,
+            )
         self.tails, self.heads = ends[:, 0].copy(), ends[:, 1].copy()
         self.nodes, self.edges, self.directed = len(self.index), len(ends), graph.is_directed()
 

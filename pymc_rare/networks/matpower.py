@@ -35,6 +35,8 @@ DEFINITIONS = {
     ),
     "idx_cost": _columns("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", 1, 2, *range(1, 6)),
 }  # fmt: skip
+#: The fields for a user's own constraints, limits on interfaces, and reserves.
+OTHER_CONSTRAINTS = "A", "if", "reserves"
 
 
 def _from_script(path: Path) -> dict[str, Any]:
@@ -87,4 +89,7 @@ def read_tables(path: Path) -> Tables:
     found = {"dcline": np.zeros((0, 0))} | dict(found)
     base, bus, gen, branch, dcline = (_matrix(found, name, path) for name in ("baseMVA", *READ_COLUMNS))
     names = (_names(found.get(f"{name}_name"), len(x)) for name, x in (("bus", bus), ("gen", gen), ("branch", branch)))
-    return Tables(path.name, base.item(), bus, gen, branch, dcline, *names)
+    given = {name.partition(".")[0] for name in found}
+    unread = [f"mpc.{name}" for name in OTHER_CONSTRAINTS if name in given]
+    bus_names, unit_names, branch_names = names
+    return Tables(path.name, base.item(), bus, gen, branch, dcline, bus_names, unit_names, branch_names, unread)

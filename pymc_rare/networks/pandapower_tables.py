@@ -17,10 +17,13 @@ from pymc_rare.networks.case import Tables
 
 UNITS = "ext_grid", "gen", "sgen", "storage"
 UNSUPPORTED = "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc"
+#: The tables of loads by phase, with the sign of what they draw.
+BY_PHASE = {"asymmetric_load": 1, "asymmetric_sgen": -1}
+READ = *UNITS, *BY_PHASE, *"bus load motor shunt ward xward line trafo trafo3w impedance dcline".split()
 
 
 def _column(table: pd.DataFrame, name: str, default: Any) -> Array:
-    values = table[name].to_numpy(float) if name in table else np.full(len(table), np.nan)
+    values = table[name].astype("Float64").to_numpy(float, na_value=np.nan) if name in table else np.full(len(table), np.nan)
     return np.where(np.isnan(values), default, values)
 
 
@@ -33,7 +36,7 @@ def _ratings(net: Any, kind: str, count: int) -> Array:
     table = net.get(kind)
     if kind == "line":
         rated = 3**0.5 * net.bus["vn_kv"].loc[table["from_bus"]].to_numpy(float) * _column(table, "max_i_ka", 0)
-    elif kind == "trafo":
+    elif kind in ("trafo", "impedance"):
         rated = _column(table, "sn_mva", 0)
     elif kind == "trafo3w":
         rated = np.array([_column(table, f"sn_{side}_mva", 0) for side in ("hv", "mv", "lv")])
@@ -41,6 +44,22 @@ def _ratings(net: Any, kind: str, count: int) -> Array:
         return np.zeros(count)
     allowed = _column(table, "max_loading_percent", 100) / 100
     return np.ravel(rated * allowed * _column(table, "df", 1) * _column(table, "parallel", 1))
+
+
+def _tables_in_service(net: Any) -> list[str]:
+    """Return the names of the tables that have a row in service."""
+    tables = {kind: table for kind, table in net.items() if isinstance(table, pd.DataFrame)}
+    return [kind for kind, table in tables.items() if "in_service" in table and table["in_service"].any()]
+
+
+def _sum_phases(net: Any) -> None:
+    """Replace loads by phase, which pandapower's DC flow passes over, with ordinary loads."""
+    for kind, sign in BY_PHASE.items():
+        table = net[kind]
+        if len(table):
+            power = sign * table[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1) * table["scaling"] * table["in_service"]
+            need("pandapower", "pandapower").create_loads(net, table["bus"].to_numpy(), power.to_numpy(float))
+            net[kind] = table.iloc[:0]
 
 
 def _solved(net: Any) -> Any:
@@ -53,13 +72,14 @@ def _solved(net: Any) -> Any:
         raise TypeError(
             f"Expected a pandapower network, not a {type(net).__name__}. Read a file with pandapower first."
         )
-    if used := [kind for kind in UNSUPPORTED if kind in net and net[kind]["in_service"].any()]:
+    if used := [kind for kind in _tables_in_service(net) if kind in UNSUPPORTED]:
         raise ValueError(f"The network has a {used[0]} in service, which has no DC model here. Take it out of service.")
     net = copy.deepcopy(net)
     net.dcline = net.dcline.iloc[:0]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            _sum_phases(net)
             topology = need("pandapower.topology", "pandapower")
             unsupplied = topology.unsupplied_buses(net)
             for island in topology.connected_components(topology.create_nxgraph(net)):
@@ -73,21 +93,55 @@ def _solved(net: Any) -> Any:
     return net
 
 
+def _capacities(table: pd.DataFrame, kind: str, is_slack: Array) -> Array:
+    """Return the most MW that each unit of a table can give, as pandapower's optimal power flow has it."""
+    if kind == "storage":  # Its power is positive while it charges.
+        setpoint = -_column(table, "p_mw", 0)
+        limit = -_column(table, "min_p_mw", np.nan)
+    else:
+        setpoint = _column(table, "p_mw", 0)
+        limit = _column(table, "max_p_mw", np.nan)
+    setpoint = setpoint * _column(table, "scaling", 1)
+    limit = np.where(np.isnan(limit), np.where(is_slack, np.inf, setpoint), limit)
+    if kind == "ext_grid":  # There "controllable" is about the voltage.
+        return limit
+    is_controllable = _column(table, "controllable", kind == "gen") > 0
+    return np.where(is_controllable, limit, setpoint)
+
+
 def _units(given: Any, net: Any, position: Array) -> tuple[Array, Array]:
     """Return the generator table, and what each unit adds to the load that pandapower's case has at its bus."""
     rows, loads = [], []
     for kind in UNITS:
-        table, own, sign = given[kind], np.zeros((len(given[kind]), case.LEAST_POWER)), -1 if kind == "storage" else 1
+        table = given[kind]
+        sign = -1 if kind == "storage" else 1
         made = sign * np.nan_to_num(net[f"res_{kind}"]["p_mw"].loc[table.index].to_numpy(float))
         is_slack = _column(table, "slack", kind == "ext_grid") > 0
+        own = np.zeros((len(table), case.LEAST_POWER))
+        own[:, case.UNIT_BUS] = position[table["bus"].to_numpy(int)]
+        own[:, case.UNIT_STATUS] = table["in_service"]
         own[:, case.DISPATCH] = np.where(is_slack, made, np.maximum(made, 0))
-        limit = sign * _column(table, "max_p_mw" if sign > 0 else "min_p_mw", np.nan)
-        own[:, case.MOST_POWER] = np.where(np.isnan(limit), np.where(is_slack, np.inf, made), limit)
-        own[:, case.UNIT_BUS], own[:, case.UNIT_STATUS] = position[table["bus"].to_numpy(int)], table["in_service"]
+        own[:, case.MOST_POWER] = _capacities(table, kind, is_slack)
         rows.append(own)
         # That case has netted static generators and storage against the load, and the others not.
         loads.append(own[:, case.DISPATCH] - made * (kind in ("ext_grid", "gen")))
     return np.concatenate(rows), np.concatenate(loads)
+
+
+def _dc_lines(links: pd.DataFrame, position: Array) -> Array:
+    """Return the table of DC lines. Without a ``min_p_mw``, ``max_p_mw`` is the limit in the planned direction."""
+    planned = _column(links, "p_mw", 0)
+    most = _column(links, "max_p_mw", np.abs(planned))
+    is_reversed = (planned < 0) & np.isnan(_column(links, "min_p_mw", np.nan))
+    table = np.zeros((len(links), case.LOSS_SHARE + 1))
+    table[:, [case.FROM_BUS, case.TO_BUS]] = position[links[["from_bus", "to_bus"]].to_numpy(int)]
+    table[:, case.LINK_STATUS] = links["in_service"]
+    table[:, case.LINK_FLOW] = planned
+    table[:, case.LEAST_FLOW] = np.where(is_reversed, -np.abs(most), _column(links, "min_p_mw", 0))
+    table[:, case.MOST_FLOW] = np.where(is_reversed, 0, most)
+    table[:, case.FIXED_LOSS] = _column(links, "loss_mw", 0)
+    table[:, case.LOSS_SHARE] = _column(links, "loss_percent", 0) / 100
+    return table
 
 
 def tables_of(given: Any) -> Tables:
@@ -102,14 +156,7 @@ def tables_of(given: Any) -> Tables:
         if len(net.get(kind, ())) and (stop - start) % len(net[kind]) == 0 and kind != "switch":
             branch_names[start:stop] = _names(net, kind) * ((stop - start) // len(net[kind]))
     branch[:, case.RATING] = np.where(branch[:, case.RATING] > 0, branch[:, case.RATING], np.inf)
-    links, dcline = given.dcline, np.zeros((len(given.dcline), case.MOST_FLOW + 1))
-    dcline[:, [case.FROM_BUS, case.TO_BUS]] = position[links[["from_bus", "to_bus"]].to_numpy(int)]
-    planned = _column(links, "p_mw", 0)
-    dcline[:, case.LINK_STATUS], dcline[:, case.LINK_FLOW] = links["in_service"], planned
-    dcline[:, case.LEAST_FLOW], dcline[:, case.MOST_FLOW] = (
-        _column(links, "min_p_mw", planned),
-        _column(links, "max_p_mw", planned),
-    )
+    dcline = _dc_lines(given.dcline, position)
 
     # A bus has the first index that was joined in it. One that pandapower added, as at an open switch, follows those.
     numbers, names = net.bus.index.max() + 1 + np.arange(len(bus)), np.full(len(bus), "", object)
@@ -121,6 +168,8 @@ def tables_of(given: Any) -> Tables:
         table[:, columns] = numbers[table[:, columns].astype(int)]
     unit_names = [name for kind in UNITS for name in _names(given, kind)]
     base = float(net._ppc["baseMVA"])
+    unread = [kind for kind in _tables_in_service(given) if kind not in READ]
+    bus_names = list(names[kept])
     return Tables(
-        "the pandapower network", base, bus[kept], gen, branch, dcline, list(names[kept]), unit_names, branch_names
+        "the pandapower network", base, bus[kept], gen, branch, dcline, bus_names, unit_names, branch_names, unread
     )

@@ -19,6 +19,7 @@ from pymc_rare.model.components import Components
 from pymc_rare.networks.case import Case, Tables, make_case
 from pymc_rare.networks.grid_states import BRANCH, BUS, UNIT, GridFunction
 from pymc_rare.networks.layout import vector, wrong_length
+from pymc_rare.networks.left_out import left_out
 from pymc_rare.networks.load_shedding import LoadShedding
 from pymc_rare.networks.matpower import read_tables
 from pymc_rare.networks.names import described, numbered
@@ -78,6 +79,8 @@ class PowerGrid:
 
     def __init__(self, tables: Tables, injects: bool = False) -> None:
         self._case = case = make_case(tables, injects)
+        for message in left_out(case, tables):
+            warnings.warn(message, stacklevel=3)
         self._buses, self._branches, self._units = _components(case, tables)
         self._shedding = GridFunction("blackout", case, LoadShedding(case))
 
@@ -86,8 +89,8 @@ class PowerGrid:
         """Read a MATPOWER case from a ``.m`` or ``.mat`` file. Nothing in it is executed.
 
         A branch's capacity is its rateA, where 0 means unlimited. If the whole column is 0, it is twice the
-        branch's DC flow in the case as it stands, or unlimited where that flow is 0. Shunts enter only that
-        calculation. A dispatchable load counts as demand.
+        branch's DC flow in the case as it stands, or unlimited where that flow is 0. A dispatchable load counts as
+        demand, and so does a shunt's Gs. A negative Gs is a negative load.
 
         Parameters
         ----------
@@ -110,9 +113,10 @@ class PowerGrid:
         """Convert a pandapower network, which is left unchanged.
 
         Branches are its lines, transformers and impedances, in that order, and units its external grids, generators,
-        static generators and storage. A unit's capacity is its limit, or else what it gives now, or unlimited for an
-        external grid. One that consumes is demand. Buses that a closed switch joins are one. See ``from_matpower``
-        for ``negative_loads``.
+        static generators and storage. A unit that pandapower's optimal power flow can control has its limit as its
+        capacity. Any other has what it is set to give, and an external grid without a limit is unlimited. Demand is
+        what loads, motors, shunts and wards draw, and units that consume. Buses that a closed switch joins are one.
+        See ``from_matpower`` for ``negative_loads``.
 
         Examples
         --------

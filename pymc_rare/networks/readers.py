@@ -84,7 +84,8 @@ def read_csv(
     """Read a multigraph from tables in CSV files or .xlsx workbooks.
 
     Node ids stay text, so 007 and 7 differ, but 1.0 beside 1 is the same node. Other columns become attributes with
-    lower-case names, as numbers where they hold numbers. An ``id`` column of the edge table gives the edge keys.
+    lower-case names, as numbers or booleans where they hold those. Merged cells give their value to each of their rows.
+    An ``id`` column of the edge table gives the edge keys.
     ``list(graph.edges)``, which state vectors follow, is not in the order of the rows.
 
     Parameters
@@ -98,7 +99,7 @@ def read_csv(
     decimal
         ``"."`` or ``","``, for a file whose numbers do not show which.
     text
-        Columns to keep as text although they look like numbers.
+        Columns to keep as text although they look like numbers or truth values.
     ends
         The names of the two columns that hold an edge's ends, if they are others.
     sheet, node_sheet

@@ -22,6 +22,7 @@ from pymc_rare.arrays import TINY, Array
 from pymc_rare.checks import check_count, check_number
 from pymc_rare.extras import need
 from pymc_rare.model.graph.ops import Batched, Monotone, Solver
+from pymc_rare.networks.closed_links import warn_if_closed
 from pymc_rare.networks.flow import FlowNetwork
 from pymc_rare.networks.highs import make_model, solve
 from pymc_rare.networks.layout import EDGE, attribute, binary, vector, wrong_length
@@ -139,6 +140,7 @@ class Restoration:
             raise ValueError(f"No node has a supply or none a demand, as {supply!r} and {demand!r} give them.")
         self._edges = edges_of(graph)
         self._flow = flow = FlowNetwork(graph, *amounts)
+        warn_if_closed(graph)
         self._capacity = attribute(graph, capacity) if isinstance(capacity, str) else np.array(capacity, dtype=float)
         if self._capacity.shape != (flow.layout.edges,):
             raise wrong_length("capacity", self._capacity.shape, flow.layout.edges, EDGE)

@@ -18,6 +18,7 @@ from scipy import sparse
 from pymc_rare.arrays import Array
 from pymc_rare.model.components import supplying_nodes
 from pymc_rare.model.graph.ops import Batched, Monotone, Solver
+from pymc_rare.networks.closed_links import staying_closed
 from pymc_rare.networks.layout import EDGE, NODE, Adjacency, Layout, binary, checked, vector
 from pymc_rare.networks.names import described, edges_of, nodes_of
 
@@ -25,8 +26,11 @@ from pymc_rare.networks.names import described, edges_of, nodes_of
 class _Reach:
     """Each node's bottleneck from the sources, which an extra node feeds."""
 
-    def __init__(self, layout: Layout, sources: Array) -> None:
-        self.edges, self.nodes, (tails, heads) = layout.edges, layout.nodes, layout.flow_arcs()
+    def __init__(self, layout: Layout, sources: Array, is_shut: Array) -> None:
+        self.edges, self.nodes = layout.edges, layout.nodes
+        tails, heads = layout.flow_arcs()
+        # The arcs of an edge that is shut become loops, so its state keeps its place and changes nothing.
+        heads = np.where(np.resize(is_shut, len(tails)), tails, heads)
         self.edge_of = np.append(np.arange(len(tails)) % max(self.edges, 1), np.full(len(sources), self.edges))
         self.tails, self.heads = np.append(tails, np.full(len(sources), self.nodes)), np.append(heads, sources)
         self.links = tuple(Adjacency.of(self.nodes + 1, self.tails, self.heads))
@@ -60,7 +64,19 @@ class CutOff(Solver, Monotone):
         return widest(*scores(False)) if want else -widest(*(-score for score in scores(True)))
 
 
-def cut_off(graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, sources: Any = None) -> Variable:
+def _cut_off(graph: nx.Graph, layout: Layout, edges_up: Any, nodes_up: Any, sources: Any, is_shut: Array) -> Variable:
+    if edges_up is None and nodes_up is None:
+        raise ValueError("Give edges_up, nodes_up or both: without them nothing can fail.")
+    if sources is None:
+        sources = supplying_nodes(graph)
+    op = CutOff(_Reach(layout, chosen := layout.find(sources, "source"), is_shut))
+    cut = op(vector(edges_up, layout.edges, "edges_up", EDGE), vector(nodes_up, layout.nodes, "nodes_up", NODE))
+    return described(cut, edges_of(graph), nodes_of(graph), sources=layout.labels(chosen))
+
+
+def cut_off(
+    graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, sources: Any = None, *, closed: str | None = None
+) -> Variable:
     """Return a boolean tensor that says, for each of ``list(graph.nodes)``, whether no source reaches it.
 
     A path follows directed and ``one_way`` edges only forwards. Pressure and capacity play no part.
@@ -71,6 +87,8 @@ def cut_off(graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, sources
         1 for working and 0 for failed, in the order of ``list(graph.edges)`` and ``list(graph.nodes)``.
     sources
         Node labels. By default, the nodes whose ``type`` is Reservoir or Tank, or whose ``supply`` is a number above 0.
+    closed
+        As for ``demand_cut_off``.
 
     Examples
     --------
@@ -78,17 +96,17 @@ def cut_off(graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, sources
     [False, False, True]
     """
     layout = Layout(graph)
-    if edges_up is None and nodes_up is None:
-        raise ValueError("Give edges_up, nodes_up or both: without them nothing can fail.")
-    if sources is None:
-        sources = supplying_nodes(graph)
-    op = CutOff(_Reach(layout, chosen := layout.find(sources, "source")))
-    cut = op(vector(edges_up, layout.edges, "edges_up", EDGE), vector(nodes_up, layout.nodes, "nodes_up", NODE))
-    return described(cut, edges_of(graph), nodes_of(graph), sources=layout.labels(chosen))
+    return _cut_off(graph, layout, edges_up, nodes_up, sources, staying_closed(graph, closed))
 
 
 def demand_cut_off(
-    graph: nx.Graph, edges_up: Any = None, nodes_up: Any = None, sources: Any = None, demand: Any = None
+    graph: nx.Graph,
+    edges_up: Any = None,
+    nodes_up: Any = None,
+    sources: Any = None,
+    demand: Any = None,
+    *,
+    closed: str | None = None,
 ) -> Variable:
     """Return the summed demand of the nodes that are ``cut_off``, in the units of the demands.
 
@@ -100,6 +118,10 @@ def demand_cut_off(
         The name of a node attribute, a mapping from nodes to amounts, or a tensor that follows ``list(graph.nodes)``.
         By default ``mean_demand`` if the nodes have it, as those of ``read_epanet`` do, and otherwise ``demand``. A
         negative amount, which is an inflow, counts as 0.
+    closed
+        What becomes of edges whose ``status`` is Closed. With ``"open"`` they are opened when they are needed, and with
+        ``"stay"`` they pass nothing. Either way they keep their places in ``edges_up``. By default they count as open,
+        with a warning.
 
     Examples
     --------
@@ -107,7 +129,8 @@ def demand_cut_off(
     >>> print(lost.eval())
     5.0
     """
-    cut, layout = cut_off(graph, edges_up, nodes_up, sources), Layout(graph)
+    layout = Layout(graph)
+    cut = _cut_off(graph, layout, edges_up, nodes_up, sources, staying_closed(graph, closed))
     if demand is None:
         demand = "mean_demand" if nx.get_node_attributes(graph, "mean_demand") else "demand"
     if isinstance(demand, pd.Series):
@@ -121,7 +144,8 @@ def demand_cut_off(
     if len(dry := np.flatnonzero(cut.owner.op.reach.never_reached() & (weights > 0))):
         warnings.warn(
             f"With nothing failed, no source reaches {weights[dry].sum() / weights.sum():.2%} of the demand, such as "
-            f"that of {layout.labels(dry)[0]!r}. Check the sources, and the directions of pumps and check valves.",
+            f"that of {layout.labels(dry)[0]!r}. Check the sources, the closed links, and the directions of pumps "
+            "and check valves.",
             stacklevel=2,
         )
     return pt.dot(cut, weights)

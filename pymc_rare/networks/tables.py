@@ -1,41 +1,29 @@
 """Read a table from a CSV file or a workbook, allowing for spreadsheets' delimiters, decimal marks and titles."""
 
-import csv
-import io
 import re
-import unicodedata
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 from pymc_rare.networks import workbook
+from pymc_rare.networks.cells import cleaned, is_failed_formula, is_missing, is_numeric, number, truth
+from pymc_rare.networks.delimited import DelimitedText
+from pymc_rare.networks.rows import Row, Shape, row_error
 from pymc_rare.networks.text import decode
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
-_SPACES = "'’ \u00a0\u202f"
-_NUMBERLIKE = re.compile(r"[^\w]{0,3}\d[\d.,'’\s]*([eE][-+]?\d+)?\s*\D{0,4}")
+Source = DelimitedText | workbook.Sheet
+#: Cells by the numbers of their rows.
+Column = dict[int, str]
 
 
-def _pattern(decimal: str) -> re.Pattern[str]:
-    grouping = re.escape(_SPACES + ("," if decimal == "." else "."))
-    whole, point = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)", re.escape(decimal)
-    return re.compile(rf"[-+]?(({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?|[iI]nf)")
-
-
-_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
-
-
-def _number(text: str, decimal: str) -> float | None:
-    text = text.replace("\u2212", "-")
-    if not _NUMBER[decimal].fullmatch(text):
-        return None
-    return float(re.sub(rf"[{_SPACES}{',' if decimal == '.' else '.'}]", "", text).replace(",", "."))
-
-
-def _cell(text: str) -> str:
-    text = unicodedata.normalize("NFC", text).replace("\0", "").strip().strip("\u200b")
-    return protected[1] if (protected := re.fullmatch(r'="(.*)"', text)) else text  # How spreadsheets keep 007.
+class FoundHeader(NamedTuple):
+    source: Source
+    row: Row
+    delimiter: str  #: Empty in a workbook.
+    headings: list[str]
 
 
 def heading(text: str) -> str:
@@ -65,14 +53,30 @@ class Header:
     def is_other(self, headings: list[str]) -> bool:
         return self.other is not None and self.other.renamed(headings) is not None
 
-    def find(self, lines: list[str], delimiters: str) -> tuple[int, str, list[str]] | None:
-        """Return the first row that has all the columns, its delimiter and its headings."""
-        for row, line in enumerate(lines[:100], 1):
-            for delimiter in delimiters:
-                cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-                if headings := self.renamed([heading(_cell(cell)) for cell in cells]):
-                    return row, delimiter, headings
+    def find(self, source: Source) -> FoundHeader | None:
+        """Return the first row that has all the columns."""
+        for row, delimiter in source.possible_headers():
+            if headings := self.renamed([heading(cleaned(cell)) for cell in row.cells]):
+                return FoundHeader(source, row, delimiter, headings)
         return None
+
+
+def _sources(path: Path, encoding: str | None, sheet: str | None) -> list[Source]:
+    if path.suffix.lower() not in workbook.SUFFIXES:
+        return [DelimitedText(path.name, decode(path, encoding))]
+    sheets = workbook.sheets(path)
+    if sheet not in (None, *sheets):
+        raise ValueError(f"{path.name} has no sheet {sheet!r}. Its sheets are {list(sheets)}.")
+    return [own for name, own in sheets.items() if sheet in (None, name)]
+
+
+def _first_row(sources: list[Source]) -> str:
+    """Describe the first row that holds anything."""
+    for source in sources:
+        for row, _ in source.possible_headers():
+            if "".join(row.cells).strip():
+                return f"Row {row.number} is {','.join(row.cells)[:80]!r}."
+    return "It is empty."
 
 
 @dataclass
@@ -80,94 +84,116 @@ class Table:
     """Rows by their line in the file, each a mapping from lower-case headings to text."""
 
     name: str
-    delimiter: str
+    delimiter: str  #: Empty for a workbook, whose numbers have been written with a point.
+    keys: Collection[str]  #: The headings of the columns that it must have.
     rows: dict[int, dict[str, str]]
-    is_workbook: bool = False  #: Whose numbers have been written with a point.
 
     @classmethod
     def read(cls, path: Path, header: Header, encoding: str | None, sheet: str | None = None) -> "Table":
         """Read a CSV file, or the one sheet of a workbook that has this header."""
-        if is_workbook := path.suffix.lower() in workbook.SUFFIXES:
-            sheets = workbook.sheets(path)
-            if sheet not in (None, *sheets):
-                raise ValueError(f"{path.name} has no sheet {sheet!r}. Its sheets are {list(sheets)}.")
-            parts = {f"{path.name}, sheet {name!r}": lines for name, lines in sheets.items() if sheet in (None, name)}
-        else:
-            parts = {path.name: decode(path, encoding).split("\n")}
-        found = {
-            name: own for name, lines in parts.items() if (own := header.find(lines, "," if is_workbook else ",;\t|"))
-        }
+        sources = _sources(path, encoding, sheet)
+        found = [own for source in sources if (own := header.find(source))]
         if len(found) > 1:  # A sheet of edges may have an id too.
-            found = {name: own for name, own in found.items() if not header.is_other(own[2])} or found
+            found = [own for own in found if not header.is_other(own.headings)] or found
         if len(found) > 1:
-            raise ValueError(f"{' and '.join(found)} all have this table's columns. Name one with {header.option}=.")
+            names = " and ".join(own.source.name for own in found)
+            raise ValueError(f"{names} all have this table's columns. Name one with {header.option}=.")
         if not found:
-            rows = ((i, line) for lines in parts.values() for i, line in enumerate(lines, 1) if line.strip())
-            shown = next((f"Row {i} is {line[:80]!r}." for i, line in rows), "It is empty.")
             wanted = " and ".join("/".join(names) for names in header.columns.values())
-            raise ValueError(f"{path.name} has no header row with the columns {wanted}. {shown} {header.advice}")
-        [(name, (row, delimiter, headings))] = found.items()
-        table = cls(name, delimiter, {}, is_workbook)
-        table._fill(headings, parts[name], row)
+            raise ValueError(
+                f"{path.name} has no header row with the columns {wanted}. {_first_row(sources)} {header.advice}"
+            )
+        [(source, row, delimiter, headings)] = found
+        shape = Shape(len(headings), [headings.index(key) for key in header.columns])
+        table = cls(source.name, delimiter, header.columns, {})
+        table._fill(row, headings, source.rows_under(row.number, delimiter, shape))
         return table
 
     def error(self, row: int, problem: str) -> ValueError:
-        return ValueError(f"{self.name}, row {row}: {problem}")
+        return row_error(self.name, row, problem)
 
-    def _fill(self, headings: list[str], lines: list[str], header: int) -> None:
+    def _fill(self, header: Row, headings: list[str], rows: list[Row]) -> None:
         if repeated := [h for h in headings if h and headings.count(h) > 1]:
-            raise self.error(header, f"two columns are named {repeated[0]!r}. Rename one.")
-        text = io.StringIO("\n".join(lines[header:]))
-        reader, row = csv.reader(text, delimiter=self.delimiter, skipinitialspace=True), header + 1
-        first = [
-            _cell(c) for c in next(csv.reader([lines[header - 1]], delimiter=self.delimiter, skipinitialspace=True))
-        ]
-        for raw in reader:
-            cells = list(map(_cell, raw))
+            raise self.error(header.number, f"two columns are named {repeated[0]!r}. Rename one.")
+        header_cells = list(map(cleaned, header.cells))
+        for row in rows:
+            cells = list(map(cleaned, row.cells))
             if any(cells[len(headings) :]):
-                raise self.error(
-                    row,
-                    f"it has {len(cells)} cells, but the header {len(headings)}. "
-                    f"Quote any cell with {self.delimiter!r} in it.",
+                fix = (
+                    f"Quote any cell with {self.delimiter!r} in it" if self.delimiter else "Give each column a heading"
                 )
-            if any(cell.count("\n") and cell.count(self.delimiter) >= len(headings) for cell in cells):
-                raise self.error(row, "a quotation mark is not closed, and swallows the rows below.")
-            comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
-            if any(cells) and not comment and cells != first:
-                self.rows[row] = {h: cell for h, cell in zip(headings, cells, strict=False) if h}
-            row = header + reader.line_num + 1
+                raise self.error(row.number, f"it has {len(cells)} cells, but the header {len(headings)}. {fix}.")
+            is_comment = cells[0].startswith("#") and not any(cells[1:]) and not is_failed_formula(cells[0])
+            if any(cells) and not is_comment and cells != header_cells:
+                self.rows[row.number] = {h: cell for h, cell in zip(headings, cells, strict=False) if h}
         if not self.rows:
-            raise self.error(header, "the header has no rows under it.")
+            raise self.error(header.number, "the header has no rows under it.")
 
-    def values(self, text: Collection[str], decimal: str | None) -> dict[int, dict[str, str | float]]:
-        """Return the rows with numeric columns converted, and missing cells left out."""
-        cells = [(row, h, cell) for row, entries in self.rows.items() for h, cell in entries.items()]
-        columns: dict[str, list[str]] = {}
-        for _, name, cell in cells:
-            if name not in text and cell.casefold() not in _MISSING:
-                columns.setdefault(name, []).append(cell)
-        numeric = {h for h, column in columns.items() if _is_numeric(column)}
-        numbers = [(row, h, cell) for row, h, cell in cells if h in numeric and cell.casefold() not in _MISSING]
-        for row, _, cell in numbers if self.is_workbook else ():
-            if "," in cell:
-                raise self.error(row, f"{cell!r} is stored as text. Convert that cell to a number.")
-        decimal = "." if self.is_workbook else decimal or self._decimal(numbers)
-        out: dict[int, dict[str, str | float]] = {
-            row: {h: c for h, c in entries.items() if c and h not in numeric} for row, entries in self.rows.items()
+    def values(self, text: Collection[str], decimal: str | None) -> dict[int, dict[str, str | float | bool]]:
+        """Return the rows with numbers and truth values converted, and missing cells left out."""
+        columns: dict[str, Column] = {}
+        for row, entries in self.rows.items():
+            for name, cell in entries.items():
+                if is_failed_formula(cell) and (name in self.keys or name not in text):
+                    raise self.error(row, f"{cell!r} in the column {name!r} is a formula that failed. Correct it.")
+                if name not in text and not is_missing(cell):
+                    columns.setdefault(name, {})[row] = cell
+        converted: dict[str, Mapping[int, str | float | bool]] = {}
+        numeric = {}
+        for name, column in columns.items():
+            if truths := self._truths(name, column):
+                converted[name] = truths
+            elif is_numeric([*column.values()]):
+                numeric[name] = column
+        decimal = self._decimal(numeric, decimal)
+        converted |= {name: self._numbers(name, column, decimal) for name, column in numeric.items()}
+        out: dict[int, dict[str, str | float | bool]] = {
+            row: {name: cell for name, cell in entries.items() if cell and name not in converted}
+            for row, entries in self.rows.items()
         }
-        for row, name, cell in numbers:
-            if (value := _number(cell, decimal)) is None:
+        for name, values in converted.items():
+            for row, value in values.items():
+                out[row][name] = value
+        return out
+
+    def _truths(self, name: str, column: Column) -> dict[int, str | bool]:
+        """Convert a column that holds truth values, among which 0 and 1 may be. Return nothing for any other."""
+        truths = {row: value for row, cell in column.items() if (value := truth(cell)) is not None}
+        if not truths:
+            return {}
+        truths |= {row: cell == "1" for row, cell in column.items() if cell in ("0", "1")}
+        if others := [row for row in column if row not in truths]:
+            if is_numeric([*column.values()]):  # Then the truth value is refused as no number.
+                return {}
+            problem = (
+                f"{column[others[0]][:60]!r} stays text, but other cells of the column {name!r} were read as true or "
+                f"false. Write TRUE or FALSE there, or pass text=[{name!r}] to keep that column as text."
+            )
+            warnings.warn(str(self.error(others[0], problem)), stacklevel=4)
+        return {row: truths.get(row, cell) for row, cell in column.items()}
+
+    def _numbers(self, name: str, column: Column, decimal: str) -> dict[int, float]:
+        numbers = {}
+        for row, cell in column.items():
+            if not self.delimiter and "," in cell:
+                raise self.error(row, f"{cell!r} is stored as text. Convert that cell to a number.")
+            if (value := number(cell, decimal)) is None:
                 raise self.error(
                     row,
                     f"{cell!r} in the column {name!r} is not a number with {decimal!r} as its decimal mark. Correct "
                     f"it, or pass decimal=, or text=[{name!r}] to keep that column as text.",
                 )
-            out[row][name] = value
-        return out
+            numbers[row] = value
+        return numbers
 
-    def _decimal(self, numbers: list[tuple[int, str, str]]) -> str:
-        """Find the decimal mark from the cells that can be read only one way."""
-        readings = [(row, cell, _number(cell, "."), _number(cell, ",")) for row, _, cell in numbers]
+    def _decimal(self, columns: Mapping[str, Column], given: str | None) -> str:
+        """Return the decimal mark. Unless it is given, the cells that can be read only one way tell it."""
+        if not self.delimiter:
+            return "."
+        if given:
+            return given
+        cells = sorted(entry for column in columns.values() for entry in column.items())
+        readings = [(row, cell, number(cell, "."), number(cell, ",")) for row, cell in cells]
         points, commas = (sum(r[a] is not None and r[b] is None for r in readings) for a, b in ((2, 3), (3, 2)))
         if points or commas:
             return "." if points >= commas else ","
@@ -177,9 +203,3 @@ class Table:
                     row, f"{cell!r} could be {with_point} or {with_comma}. Pass decimal='.' or decimal=','."
                 )
         return "."
-
-
-def _is_numeric(column: list[str]) -> bool:
-    if any(re.fullmatch(r"0\d+", cell) for cell in column):  # Codes such as 007.
-        return False
-    return 2 * sum(bool(_NUMBERLIKE.fullmatch(cell)) or cell.lower() == "inf" for cell in column) >= len(column)

@@ -181,5 +181,5 @@ def plot_network(
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.2, 0.05)
     ax.set_axis_off()
-    ax.figure.colorbar(scale, ax=ax, label=measure.replace("_", " "), shrink=0.7)
+    ax.figure.colorbar(scale, ax=ax, label=as_plain_text(measure.replace("_", " ")), shrink=0.7)
     return ax.figure

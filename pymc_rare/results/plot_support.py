@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_rare.arrays import Array
 from pymc_rare.results.importance import importance
 
 #: The colours of the model before failure, and of failure.
@@ -13,7 +14,19 @@ BEFORE, AFTER = "0.65", "C3"
 
 def as_plain_text(label: Any) -> str:
     """Keep Matplotlib from reading a user's label as mathematics, or hiding it from a legend."""
-    return ("\u200b" if str(label).startswith("_") else "") + str(label).replace("$", r"\$")
+    from matplotlib import rcParams
+
+    text = str(label)
+    if rcParams["text.parse_math"]:
+        text = text.replace("$", r"\$")
+    return f"\u200b{text}" if text.startswith("_") else text
+
+
+def along_axis(coordinate: xr.DataArray) -> Array:
+    """Return a coordinate's values for plotting. Those that are text become the labels of ticks, and must stay text."""
+    if all(isinstance(value, str) for value in coordinate.values):
+        return np.array([as_plain_text(value) for value in coordinate.values])
+    return coordinate.values
 
 
 def axes_for(ax: Any, count: int = 1, size: tuple[float, float] = (6, 3.8), columns: int = 1) -> list[Any]:

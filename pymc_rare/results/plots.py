@@ -10,7 +10,7 @@ from pymc_rare.checks import check_positive
 from pymc_rare.results.elements import elements
 from pymc_rare.results.estimate import estimate, exceedance
 from pymc_rare.results.format import read
-from pymc_rare.results.plot_support import AFTER, as_plain_text, axes_for, checked_measure, importance_table
+from pymc_rare.results.plot_support import AFTER, along_axis, as_plain_text, axes_for, checked_measure, importance_table
 
 
 def plot_exceedance(
@@ -168,7 +168,7 @@ def plot_importance(source: Any, measure: str | None = None, top: int = 15, ax: 
     )
     names = {"birnbaum": "Birnbaum importance", "shift": "shift given failure, in standard deviations"}
     ax.ticklabel_format(axis="x", scilimits=(-2, 4))
-    ax.set(xlabel=names.get(measure, measure.replace("_", " ")), ylim=(0.3 - len(rows), 0.7))
+    ax.set(xlabel=names.get(measure, as_plain_text(measure.replace("_", " "))), ylim=(0.3 - len(rows), 0.7))
     return ax.figure
 
 
@@ -190,9 +190,10 @@ def plot_reliability(curves: xr.Dataset, x: str | None = None, ax: Any = None) -
         curves[name].transpose(*others, along).values.reshape(-1, curves.sizes[along])
         for name in ("reliability", "lower", "upper")
     ]
+    places = along_axis(curves[along])
     for label, middle, lower, upper in zip(elements(reliability.rename(""), others), *lines, strict=True):
-        [line] = ax.plot(curves[along], middle, label=as_plain_text(label[1:-1]))
-        ax.fill_between(curves[along], lower, upper, color=line.get_color(), alpha=0.2, lw=0)
+        [line] = ax.plot(places, middle, label=as_plain_text(label[1:-1]))
+        ax.fill_between(places, lower, upper, color=line.get_color(), alpha=0.2, lw=0)
     ax.set(xlabel=as_plain_text(along), ylabel="reliability")
     if others and len(lines[0]) <= 12:
         ax.legend(title=as_plain_text(", ".join(map(str, others))), fontsize="small")
@@ -216,13 +217,14 @@ def plot_fragility(curve: xr.Dataset, x: str | None = None, ax: Any = None) -> A
         raise ValueError(f"x must be one of {options}, not {x!r}.")
     along = x or options[0]
     curve = curve.sortby(along)
+    places = along_axis(curve[along])
     probability = curve["probability"].where(curve["probability"] > 0)
     if dim == "point":
-        ax.fill_between(curve[along], curve["lower"], curve["upper"], alpha=0.25, lw=0)
+        ax.fill_between(places, curve["lower"], curve["upper"], alpha=0.25, lw=0)
     else:
         ax.axhspan(*curve["interval"].values, color="0.9", label=f"{curve.attrs['level']:.0%} credible interval")
         ax.legend()
-    ax.plot(curve[along], probability, "o-" if dim == "point" else "o", ms=3)
+    ax.plot(places, probability, "o-" if dim == "point" else "o", ms=3)
     ax.set(
         yscale="log",
         xlabel=as_plain_text(along),

@@ -40,10 +40,10 @@ STATES = [
      53: 0.0}, [5, 14, 18, 29, 33, 38, 59, 64, 65], 20.632276),
     ("case118", {59: 0.0}, [], 6.529939),
     ("case118", {}, list(range(186)), 37.765205),
-    ("case300", {}, [], 0.071286),
-    ("case300", {7049: 0.0}, [], 0.126173),
-    ("case300", {138: 0.0}, [], 4.345082),
-    ("case300", {}, list(range(411)), 81.436368),
+    ("case300", {}, [], 0.071282),
+    ("case300", {7049: 0.0}, [], 0.125892),
+    ("case300", {138: 0.0}, [], 4.344845),
+    ("case300", {}, list(range(411)), 81.437380),
 ]  # fmt: skip
 TRIANGLE = """function mpc = triangle
 mpc.version = '2';
@@ -216,6 +216,32 @@ def test_dc_lines_and_dispatchable_loads(triangle):
     assert size(linked.blackout, [1, 1, 1], [0, 0, 0]) == pytest.approx(55)
     flexible = triangle(TRIANGLE + "mpc.gen(2, [2 8 9 10]) = [-20 1 0 -50];")
     assert flexible.demand.tolist() == [0, 0, 150] and intact(flexible.blackout) == pytest.approx(60)
+
+
+def test_a_shunt_draws_as_a_load_does(triangle, tmp_path):
+    grid = triangle(TRIANGLE + "mpc.bus(3, 5) = 50; mpc.bus(2, 5) = -30;", rating=100)
+    assert grid.demand.tolist() == [0, 0, 150]
+    assert size(grid.blackout, [1, 1, 1], [1, 1, 0]) == pytest.approx(100 * 50 / 150)
+    injecting = PowerGrid.from_matpower(tmp_path / "triangle.m", negative_loads="inject")
+    assert size(injecting.blackout, [0, 1, 1], [1, 1, 1]) == pytest.approx(100 * 120 / 150)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("mpc.dcline = [10 30 1 45 44 0 0 1 1 0 45 0 0 0 0 1 0];", "losses of the DC lines"),
+        ("mpc.branch(2, 13) = 4;", "angles.*row 2"),  # That lets 70 MW through, and its rating 80.
+        ("mpc.if.map = [1 1]; mpc.if.lims = [1 -10 10];", "left out: mpc.if"),
+    ],
+)
+def test_what_the_model_leaves_out_is_reported(triangle, more, message):
+    with pytest.warns(UserWarning, match=message):
+        triangle(TRIANGLE + more)
+
+
+@pytest.mark.filterwarnings("error")
+def test_angle_limits_that_cannot_bind_are_not_reported(triangle):
+    assert triangle(TRIANGLE + "mpc.branch(:, 12:13) = [-5 5; 0 0; -30 30];").n_branches == 3
 
 
 def test_outages_by_unit_and_a_scaled_load(triangle):

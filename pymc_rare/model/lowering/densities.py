@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.abstract import _logcdf
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import explicit_graph_inputs
@@ -21,6 +20,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 from scipy import special
 
 from pymc_rare.arrays import Array
+from pymc_rare.compat import log_cdf
 from pymc_rare.model.distributions.inversion import DensityTable, InverseCdf, InverseDensity
 from pymc_rare.model.distributions.law import Law
 from pymc_rare.model.graph.basic import is_constant, is_opaque, operations, typical
@@ -57,11 +57,6 @@ class _Function:
 
 def _draw(op: Op, parameters: Sequence[Variable], shape: tuple[int, ...] | None = None) -> Variable:
     return op.make_node(RandomGeneratorType()(), shape, *parameters).default_output()
-
-
-def _log_cdf(rv: Variable, value: Variable) -> Variable:
-    # On PyMC 5, pm.logcdf passes a name, which a user's function does not take.
-    return _logcdf(rv.owner.op, value, *rv.owner.inputs)
 
 
 def _scalar_function(
@@ -117,7 +112,7 @@ def inverted_law(
     """Return a law by numerical inversion, if there is one. A ``transform`` confines it to the transform's range."""
     dtypes, is_fixed = [p.type.dtype for p in parameters], all(map(is_constant, parameters))
     density = _scalar_function(partial(pm.logp, warn_rvs=False), op, dtypes, transform, translate)
-    cdf = None if transform else _scalar_function(_log_cdf, op, dtypes, None, translate)
+    cdf = None if transform else _scalar_function(log_cdf, op, dtypes, None, translate)
     if density is None and cdf is None or not np.prod(batch):
         return None
     values = _tried_parameters(parameters, batch)

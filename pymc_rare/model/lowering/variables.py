@@ -7,10 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import LogExpM1, _default_transform
+from pymc.distributions.transforms import log_exp_m1
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import Array
@@ -39,12 +40,21 @@ def free_ancestors(model: pm.Model, outputs: Sequence[Variable], given: Iterable
     return free
 
 
+def _usual_transform(op: Op, rv: Variable) -> Any:
+    """Return the transform that PyMC gives a draw of this Op if the user names none, by asking an empty model."""
+    outputs = [output.type() for output in rv.owner.outputs]
+    stand_in = Apply(op, rv.owner.inputs, outputs).outputs[rv.index]
+    empty = pm.Model(model=None)
+    empty.create_value_var(stand_in, default_transform=pm.util.UNSET, transform=pm.util.UNSET, value_var=rv.type())
+    return empty.rvs_to_transforms[stand_in]
+
+
 def _is_dims_default(transform: Any, rv: Variable) -> bool:
     """``pymc.dims`` has transforms of its own, and keeps no record of which one it chose itself."""
     if transform.name in ("simplex", "zerosum"):  # No variable without that constraint has a density under these.
         return True
     op = getattr(rv.owner.op, "core_op", rv.owner.op)
-    if transform.name != getattr(_default_transform(op, rv), "name", None):
+    if transform.name != getattr(_usual_transform(op, rv), "name", None):
         return False
     bounds = (transform.lower, transform.upper) if transform.name == "interval" else ()
     own = [x.data for x in rv.owner.inputs if is_constant(x)]
@@ -58,7 +68,7 @@ def changes_law(model: pm.Model, rv: Variable) -> bool:
         return False
     if type(transform).__module__ == "pymc.dims.distributions.transforms":
         return not _is_dims_default(transform, rv)
-    default = _default_transform(rv.owner.op, rv)
+    default = _usual_transform(rv.owner.op, rv)
     bounded = hasattr(transform, "args_fn") and getattr(default, "args_fn", None) is not None
     if bounded:  # PyMC makes each default interval anew, from the same code.
         return transform.args_fn.__code__ is not default.args_fn.__code__
@@ -174,7 +184,7 @@ class ModelLowering(Lowering):
             return self._by_density(rv, self.scales[rv])
         transform, is_confined = self.model.rvs_to_transforms.get(rv), changes_law(self.model, rv)
         by_element = is_confined and isinstance(
-            transform, LogTransform | LogOddsTransform | IntervalTransform | LogExpM1
+            transform, LogTransform | LogOddsTransform | IntervalTransform | type(log_exp_m1)
         )
         self.confining = {rv.owner.op: transform} if by_element else {}
         try:
