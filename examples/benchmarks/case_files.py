@@ -9,15 +9,15 @@ from importlib.resources import files
 
 from pymc_rare.networks import PowerGrid
 
-#: Prints each case's name and demand: the positive loads of the connected buses, and the dispatchable loads.
+#: Prints each case's name and demand: the positive loads and shunts of the connected buses, and the dispatchable loads.
 OCTAVE = """
 addpath lib data;
 for file = dir('data/case*.m')'
   if file.bytes > 3e6, continue; end
   name = file.name(1:end - 2); mpc = feval(name); define_constants;
-  loads = max(mpc.bus(mpc.bus(:, BUS_TYPE) ~= NONE, PD), 0);
+  loads = max(mpc.bus(mpc.bus(:, BUS_TYPE) ~= NONE, [PD GS]), 0);
   dispatchable = -mpc.gen(isload(mpc.gen) & mpc.gen(:, GEN_STATUS) > 0, PMIN);
-  if rows(mpc.bus) < 3000, printf('%s %.17g\\n', name, sum(loads) + sum(dispatchable)); end
+  if rows(mpc.bus) < 3000, printf('%s %.17g\\n', name, sum(loads(:)) + sum(dispatchable)); end
 end
 """
 

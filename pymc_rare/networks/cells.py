@@ -24,6 +24,7 @@ _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
 def number(text: str, decimal: str) -> float | None:
+    """Return the number that a text is with this decimal mark, if it is one."""
     text = text.replace("\u2212", "-")
     if not _NUMBER[decimal].fullmatch(text):
         return None
@@ -31,6 +32,7 @@ def number(text: str, decimal: str) -> float | None:
 
 
 def truth(text: str) -> bool | None:
+    """Return the truth value that a text is, if it is one."""
     return {"true": True, "false": False}.get(_TRANSLATED.get(text, text).casefold())
 
 
@@ -48,6 +50,7 @@ def cleaned(text: str) -> str:
 
 
 def is_numeric(column: list[str]) -> bool:
+    """Tell whether a column is meant to hold numbers, although some of its cells may be mistyped."""
     if any(re.fullmatch(r"0\d+", cell) for cell in column):  # Codes such as 007.
         return False
     return 2 * sum(bool(_NUMBERLIKE.fullmatch(cell)) or cell.lower() == "inf" for cell in column) >= len(column)

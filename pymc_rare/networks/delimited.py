@@ -22,7 +22,7 @@ HEADER_LENGTH = 100_000
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
     """Match a cell and what ends it. Inside quotation marks, two of them stand for one."""
     stop = re.escape(delimiter) + r"\n"
-    return re.compile(rf' *+(?:"(?P<quoted>(?:[^"]++|"")*+)")?(?P<plain>[^{stop}]*+)(?P<end>[{stop}]|\Z)')
+    return re.compile(rf' *(?:"(?P<quoted>[^"]*(?:""[^"]*)*)"(?!"))?(?P<plain>[^{stop}]*)(?P<end>[{stop}]|\Z)')
 
 
 @dataclass(frozen=True)

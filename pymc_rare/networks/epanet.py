@@ -53,7 +53,8 @@ def _is_multiplier(graph: nx.MultiGraph, row: Row) -> bool:
 
 def _multiplier(graph: nx.MultiGraph, sections: Sections) -> float:
     """Return the factor on all demands. Of several, the last in the file holds."""
-    given = [(row, 2) for row in sections["OPTIONS"] if row.says(0, "DEMA") and row.says(1, "MULT")]
+    # EPANET takes any option that starts with DEMAND for the multiplier, except DEMAND MODEL.
+    given = [(row, 2) for row in sections["OPTIONS"] if row.says(0, "DEMA") and not row.says(1, "MODE")]
     given += [(row, 1) for row in sections["DEMANDS"] if _is_multiplier(graph, row)]
     if not given:
         return 1.0

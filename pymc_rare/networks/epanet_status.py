@@ -78,12 +78,11 @@ def _apply_status(row: Row, links: Links, notes: list[str]) -> None:
     position = 2 if is_range else 1
     for own in _links_in_range(row, links) if is_range else [_named_link(row, 0, links)]:
         status = _status(row, position, own["type"])
-        if own["type"] != "Pipe" or row.words[position][0].isalpha():
+        if own["type"] != "Pipe" or row.says(position, "OPEN") or row.says(position, "CLOSED"):
             own["status"] = status
         elif status != own["status"]:
-            notes.append(
-                row.located("a number does not open or close a pipe in EPANET, nor here. Write Open or Closed.")
-            )
+            problem = f"{row.words[position]!r} does not open or close a pipe in EPANET, nor here."
+            notes.append(row.located(f"{problem} Write Open or Closed."))
 
 
 def _acts_at_the_start(control: Row) -> bool:

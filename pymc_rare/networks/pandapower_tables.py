@@ -19,11 +19,17 @@ UNITS = "ext_grid", "gen", "sgen", "storage"
 UNSUPPORTED = "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc"
 #: The tables of loads by phase, with the sign of what they draw.
 BY_PHASE = {"asymmetric_load": 1, "asymmetric_sgen": -1}
-READ = *UNITS, *BY_PHASE, *"bus load motor shunt ward xward line trafo trafo3w impedance dcline".split()
+LOADS = "load", "motor", "shunt", "ward", "xward"
+BRANCHES = "line", "trafo", "trafo3w", "impedance"
+#: Any other table with a row in service gives a warning.
+READ = "bus", "dcline", *UNITS, *LOADS, *BY_PHASE, *BRANCHES
 
 
 def _column(table: pd.DataFrame, name: str, default: Any) -> Array:
-    values = table[name].astype("Float64").to_numpy(float, na_value=np.nan) if name in table else np.full(len(table), np.nan)
+    """Return a column as numbers, with a default where it is empty or absent."""
+    values = np.full(len(table), np.nan)
+    if name in table:
+        values = table[name].astype("Float64").to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)
 
 

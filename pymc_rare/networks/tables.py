@@ -119,15 +119,20 @@ class Table:
         for row in rows:
             cells = list(map(cleaned, row.cells))
             if any(cells[len(headings) :]):
-                fix = (
-                    f"Quote any cell with {self.delimiter!r} in it" if self.delimiter else "Give each column a heading"
-                )
-                raise self.error(row.number, f"it has {len(cells)} cells, but the header {len(headings)}. {fix}.")
+                problem = f"it has {len(cells)} cells, but the header {len(headings)}. {self._fix_for_wide_row(row)}"
+                raise self.error(row.number, problem)
             is_comment = cells[0].startswith("#") and not any(cells[1:]) and not is_failed_formula(cells[0])
             if any(cells) and not is_comment and cells != header_cells:
                 self.rows[row.number] = {h: cell for h, cell in zip(headings, cells, strict=False) if h}
         if not self.rows:
             raise self.error(header.number, "the header has no rows under it.")
+
+    def _fix_for_wide_row(self, row: Row) -> str:
+        if not self.delimiter:
+            return "Give each column a heading."
+        if any("\n" in cell for cell in row.cells):
+            return f"A quotation mark that opens on line {row.number} joins it to the next. Delete it if it is stray."
+        return f"Quote any cell with {self.delimiter!r} in it."
 
     def values(self, text: Collection[str], decimal: str | None) -> dict[int, dict[str, str | float | bool]]:
         """Return the rows with numbers and truth values converted, and missing cells left out."""

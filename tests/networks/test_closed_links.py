@@ -65,9 +65,12 @@ def assert_agrees_with_epanet(graph, folder):
         epanet.ENinitH(0)
         epanet.ENrunH()
         for *_, name, own in graph.edges(keys=True, data=True):
-            if name != "4":  # The flow may close a check valve.
-                is_open = epanet.ENgetlinkvalue(epanet.ENgetlinkindex(name), EN.STATUS)
-                assert (name, own["status"]) == (name, "Open" if is_open else "Closed")
+            index = epanet.ENgetlinkindex(name)
+            if own["type"] == "Pump":  # EPANET calls one at speed 0 open, but lets nothing through it.
+                is_open = epanet.ENgetlinkvalue(index, EN.FLOW) > 1e-3
+            else:  # The flow may close the check valve.
+                is_open = name == "4" or epanet.ENgetlinkvalue(index, EN.STATUS)
+            assert (name, own["status"]) == (name, "Open" if is_open else "Closed")
         for name in "AB":
             litres = epanet.ENgetnodevalue(epanet.ENgetnodeindex(name), EN.DEMAND)
             assert graph.nodes[name]["mean_demand"] == pytest.approx(litres / 1000)
@@ -85,7 +88,8 @@ def assert_agrees_with_epanet(graph, folder):
         "[CONTROLS]\nLINK 2 CLOSED AT TIME 0:00\nLINK 10 OPEN AT TIME 0\nLINK 1 CLOSED AT TIME 5",
         "[DEMANDS]\nMULTIPLY 3",
         "Demand Multiplier 2\n[DEMANDS]\nB 4\nmult 3",
-        "[DEMANDS]\nMULTIPLY 3\n[OPTIONS]\nDEMA MULT 2",
+        "[DEMANDS]\nMULTIPLY 3\n[OPTIONS]\nDemand Multiplier 2",
+        "Demand Factor 2\nDemand Model DDA",
         "Patt night\n[PATTERNS]\nnight 0.5\n1 7",
     ],
 )
@@ -99,7 +103,7 @@ def test_any_range_is_epanets_or_is_empty(read, tmp_path, ends):
     try:
         graph = read(f"{MODEL}[STATUS]\n{ends[0]} {ends[1]} Closed")
     except ValueError as error:
-        assert "line 18: no link lies in the range" in str(error)
+        assert "line 19: no link lies in the range" in str(error)
         text = (tmp_path / "net.inp").read_text()
         graph = read(MODEL)
         (tmp_path / "net.inp").write_text(text)
@@ -110,8 +114,8 @@ def test_any_range_is_epanets_or_is_empty(read, tmp_path, ends):
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        ("[STATUS]\n1 0", "line 18: a number does not open or close a pipe"),
-        ("[DEMANDS]\nR 5", "line 18: only a junction has a demand"),
+        ("[STATUS]\n1 0", "line 19: '0' does not open or close a pipe"),
+        ("[DEMANDS]\nR 5", "line 19: only a junction has a demand"),
     ],
 )
 def test_what_epanet_passes_over_gives_a_warning(read, tmp_path, more, message):
@@ -121,8 +125,13 @@ def test_what_epanet_passes_over_gives_a_warning(read, tmp_path, more, message):
     assert_agrees_with_epanet(graph, tmp_path)
 
 
+def test_only_open_opens_a_pipe(read):
+    with pytest.warns(UserWarning, match="'Active' does not open"):
+        assert read(MODEL + "[STATUS]\n10 Active").edges["R", "B", "10"]["status"] == "Closed"
+
+
 def test_emitters_give_a_warning(read):
-    with pytest.warns(UserWarning, match="line 19: the flow from emitters"):
+    with pytest.warns(UserWarning, match="line 20: the flow from emitters"):
         read(MODEL + "[EMITTERS]\nA 0\nB 0.5")
 
 
@@ -131,8 +140,8 @@ def test_emitters_give_a_warning(read):
     [
         (MODEL.replace("0 Closed", "0 Shut"), "line 9: 'Shut' is no status"),
         (MODEL.replace("100 Open", "100 Shut"), "line 8: the status or minor loss 'Shut'"),
-        (MODEL + "[STATUS]\n1 2 10 Closed", "line 18: a status needs one link"),
-        (MODEL + "[DEMANDS]\nMULTIPLY -1", "line 18: the demand multiplier"),
+        (MODEL + "[STATUS]\n1 2 10 Closed", "line 19: a status needs one link"),
+        (MODEL + "[DEMANDS]\nMULTIPLY -1", "line 19: the demand multiplier"),
     ],
 )
 def test_a_status_or_multiplier_that_is_not_understood_is_refused(read, text, message):

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import assert_right, quietly, sample
+from matpowercaseframes import CaseFrames
 from scipy import stats
 
 import pymc_rare as pmr
@@ -224,6 +225,12 @@ def test_a_shunt_draws_as_a_load_does(triangle, tmp_path):
     assert size(grid.blackout, [1, 1, 1], [1, 1, 0]) == pytest.approx(100 * 50 / 150)
     injecting = PowerGrid.from_matpower(tmp_path / "triangle.m", negative_loads="inject")
     assert size(injecting.blackout, [0, 1, 1], [1, 1, 1]) == pytest.approx(100 * 120 / 150)
+
+
+def test_the_demand_of_a_case_with_large_shunts():
+    path = problems.matpower_case("case145")
+    drawn = CaseFrames(str(path)).bus[["PD", "GS"]].clip(lower=0).to_numpy().sum()
+    assert PowerGrid.from_matpower(path).demand.sum() == pytest.approx(drawn)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Quotation marks, merged cells and truth values in tables."""
 
 import csv
+from itertools import groupby
+from operator import itemgetter
 
 import openpyxl
 import pytest
@@ -17,8 +19,8 @@ reuses_its_file = settings(suppress_health_check=[HealthCheck.function_scoped_fi
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "pipes.csv").write_text(text, "utf-8")
+    def read(content, **options):
+        (tmp_path / "pipes.csv").write_text(content, "utf-8")
         return list(read_csv(tmp_path / "pipes.csv", **options).edges(data=True))
 
     return read
@@ -60,6 +62,7 @@ def test_a_stray_quotation_mark_is_refused_by_its_line(read, text, line):
         read(text)
 
 
+@pytest.mark.filterwarnings("ignore:.*read as a note")
 @reuses_its_file
 @given(st.permutations(["from", "to", "name", "note"]), st.sampled_from(",;\t"), st.data())
 def test_two_stray_marks_never_swallow_a_row(read, headings, delimiter, data):
@@ -141,6 +144,19 @@ def test_merged_cells_fill_all_their_rows(read_sheet):
         ("a", "c", own),
         ("c", "d", {"least": 1, "lined": False}),
     ]
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
+@given(st.lists(st.tuples(st.sampled_from("ab"), st.booleans(), st.integers(1, 2)), min_size=1, max_size=6))
+def test_merging_equal_cells_changes_nothing(read_sheet, pipes):
+    rows = [[None, start, f"n{i}", lined, size] for i, (start, lined, size) in enumerate(pipes)]
+    blocks = []
+    for letter, column in zip("BDE", zip(*pipes, strict=True), strict=True):
+        for _, run in groupby(enumerate(column, 3), key=itemgetter(1)):
+            numbers = [number for number, _ in run]
+            blocks.append(f"{letter}{numbers[0]}:{letter}{numbers[-1]}")
+    found = read_sheet([[], [None, "from", "to", "lined", "size"], *rows], *blocks)
+    assert sorted(found) == sorted((a, b, {"lined": lined, "size": size}) for _, a, b, lined, size in rows)
 
 
 def test_merged_cells_invent_no_edge(read_sheet):
