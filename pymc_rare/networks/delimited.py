@@ -16,6 +16,8 @@ from pymc_rare.networks.rows import HEADER_ROWS, Row, Shape, row_error
 DELIMITERS = ",;\t|"
 #: The characters of a row that are searched for headings.
 HEADER_LENGTH = 100_000
+#: A line of a cell with so many signs of being a row is refused. One with fewer gives a warning.
+SURE = 2
 
 
 @cache
@@ -23,6 +25,11 @@ def _cell_pattern(delimiter: str) -> re.Pattern[str]:
     """Match a cell and what ends it. Inside quotation marks, two of them stand for one."""
     stop = re.escape(delimiter) + r"\n"
     return re.compile(rf' *(?:"(?P<quoted>[^"]*(?:""[^"]*)*)"(?!"))?(?P<plain>[^{stop}]*)(?P<end>[{stop}]|\Z)')
+
+
+def _is_spaced(line: str, delimiter: str) -> bool:
+    """Tell whether a space follows a delimiter before the first quotation mark of a line."""
+    return f"{delimiter} " in line.partition('"')[0]
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ class DelimitedText:
         """Return the rows below a header."""
         text = self.text.split("\n", header - 1)[-1]
         rows = list(self._split(text, header, delimiter))
-        is_spaced = f"{delimiter} " in text.partition("\n")[0]
+        is_spaced = any(_is_spaced(line, delimiter) for line in text.split("\n", 2)[:2])
         names = {row.cells[i].strip() for row in rows for i in shape.keys if i < len(row.cells)}
         for row in rows:
             for column, cell in enumerate(row.cells):
@@ -100,7 +107,7 @@ class DelimitedText:
             f"{lines[worst][:60]!r} looks like a row of its own. If it is one, delete the stray quotation marks. If it "
             "is part of a note, take the line breaks out of that note.",
         )
-        if signs[worst] > 1:
+        if signs[worst] >= SURE or any(row.cells[look.shape.width :]):
             raise error
         warnings.warn(f"{error} It was read as a note.", stacklevel=5)
 
@@ -110,12 +117,14 @@ class _LookOfRows:
     """What tells rows between two stray quotation marks from the lines of a note. Both are valid CSV."""
 
     delimiter: str
-    is_spaced: bool  #: Whether the header has a space after its delimiters, as prose has.
+    is_spaced: bool  #: Whether the table has a space after its delimiters, as prose has.
     shape: Shape
     names: set[str]  #: All that the key columns hold.
 
     def signs(self, lines: Sequence[str], column: int) -> list[int]:
         """Count, for each line of a cell in this column, the signs that it is a row."""
+        if column in self.shape.keys:  # The name of a node is no note.
+            return [SURE * (self.delimiter in line) for line in lines]
         first = self._signs(lines[0], column, self.shape.width)
         middle = [self._signs(line, 0, self.shape.width) for line in lines[1:-1]]
         return [first, *middle, self._signs(lines[-1], 0, column + 1)]

@@ -53,6 +53,8 @@ def read_sheet(tmp_path):
         ('from,to,name\na,b,"Old lane\nb,a"\nb,c,x\n', 2),
         ('from,to,name,note\na,b,"two\nlines","open\nc,a,x,y\n', 3),
         ('from,to,name,note\na,b,"Old lane,12,"x"\n', 2),
+        ('from,name,to,note\na,x,"b\nc,y",d\n', 2),
+        ('from,to,name,note\na, b, "x\nc, d, y\ne, f, z"\n', 2),
         ('Title\nfrom,to,"name\na,b,x\n', 2),
         ('from,to,"name,size\na,b,x,12"\nb,c,y\n', 1),
     ],
@@ -62,7 +64,6 @@ def test_a_stray_quotation_mark_is_refused_by_its_line(read, text, line):
         read(text)
 
 
-@pytest.mark.filterwarnings("ignore:.*read as a note")
 @reuses_its_file
 @given(st.permutations(["from", "to", "name", "note"]), st.sampled_from(",;\t"), st.data())
 def test_two_stray_marks_never_swallow_a_row(read, headings, delimiter, data):
@@ -97,7 +98,6 @@ def test_a_note_that_could_be_a_row_gives_a_warning(read):
         assert len(read('from,to,note\na,b,"Relined\nin May, June, July"\n')) == 1
 
 
-@pytest.mark.filterwarnings("ignore:.*read as a note")
 @reuses_its_file
 @given(st.lists(st.lists(st.text('a ,"\n', max_size=6).map(str.strip), min_size=2, max_size=2), min_size=1))
 def test_what_the_standard_library_writes_is_read_back(tmp_path, rows):
