@@ -8,6 +8,7 @@ together, and a method for independent links would not give the exact answer; in
 import argparse
 from importlib.resources import files
 
+import networkx as nx
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -22,6 +23,7 @@ POINTS, REPEATS, RAYS = 418, (2 if args.quick else 24), (1000 if args.quick else
 times = np.linspace(0, 1, 11 if args.quick else 101)[1:]
 
 graph = pmr.networks.read_epanet(files("wntr") / "library/networks/Net3.inp")
+nx.set_edge_attributes(graph, "Open", "status")  # Controls open the two links that are closed at the start.
 terminals = sorted(graph, key=lambda node: -graph.nodes[node]["demand"])[:24]
 start, beta, gain = np.random.default_rng(0).uniform([0.8, 0.08, 1.4], [1.2, 0.5, 3.3], (len(graph.edges), 3)).T
 

@@ -4,6 +4,7 @@ import time
 import warnings
 from importlib.resources import files
 
+import networkx as nx
 import numpy as np
 import problems as p
 import pymc as pm
@@ -67,6 +68,7 @@ def water(seeds):
     """Birnbaum's measure of every pipe of two real networks, against the exact solver with that pipe held."""
     for name, q in (("Net3", 1e-3), ("ky4", 1e-5)):
         graph = pmr.networks.read_epanet(files("wntr") / f"library/networks/{name}.inp")
+        nx.set_edge_attributes(graph, "Open", "status")
         nodes, count = list(graph), len(graph.edges)
         ends = [nodes[len(nodes) // 4], nodes[len(nodes) // 2]]
         with pm.Model():

@@ -89,7 +89,10 @@ def _acts_at_the_start(control: Row) -> bool:
     """Tell whether a control is of the form LINK name status AT TIME 0."""
     if not control.says(4, "TIME") or control.says(len(control.words) - 1, "DISABLED"):
         return False
-    return bool(re.fullmatch(r"[0:.]+", control.word(5, "time")))
+    time = control.word(5, "time")
+    if not re.fullmatch(r"\+?[\d:.]+([eE][-+]?\d+)?", time):
+        raise control.error(f"{time!r} is no time. Write hours, as 1.5 or 1:30.")
+    return bool(re.fullmatch(r"\+?[0:.]+([eE].*)?", time))
 
 
 def set_statuses(links: Links, sections: Sections, notes: list[str]) -> None:

@@ -141,6 +141,7 @@ def test_emitters_give_a_warning(read):
         (MODEL.replace("0 Closed", "0 Shut"), "line 9: 'Shut' is no status"),
         (MODEL.replace("100 Open", "100 Shut"), "line 8: the status or minor loss 'Shut'"),
         (MODEL + "[STATUS]\n1 2 10 Closed", "line 19: a status needs one link"),
+        (MODEL + "[CONTROLS]\nLINK 1 CLOSED AT TIME O:00", "line 19: 'O:00' is no time"),
         (MODEL + "[DEMANDS]\nMULTIPLY -1", "line 19: the demand multiplier"),
     ],
 )
