@@ -87,7 +87,7 @@ ELEMENTS = {
     "ward": lambda net: pandapower.create_ward(net, 1, 3, 0, 7, 0),
     "xward": lambda net: pandapower.create_xward(net, 1, 3, 0, 7, 0, 1, 1, 1),
     "shunt": lambda net: pandapower.create_shunt(net, 1, 0, p_mw=5, step=2, max_step=3),
-    "load by impedance": lambda net: pandapower.create_load(net, 1, 9, const_z_p_percent=60, const_z_percent=60),
+    "load by impedance": lambda net: pandapower.create_load(net, 1, 9, const_z_p_percent=60),
     "motor": lambda net: pandapower.create_motor(net, 1, 8, 0.9, efficiency_percent=80),
     "fixed sgen": lambda net: pandapower.create_sgen(net, 1, 0, controllable=False, **LIMITS),
     "sgen by default": lambda net: pandapower.create_sgen(net, 1, 4, scaling=0.5, **LIMITS),
