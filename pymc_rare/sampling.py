@@ -185,7 +185,7 @@ def solve(
         if runtime.checkpoint is not None:
             settings = asdict(request) | algorithm.settings() | {SEED: seed}
             described = describe(model, event, problem, question.inverts, route.solution is not None)
-            checkpoint = Checkpoint(runtime.checkpoint, settings, described)
+            checkpoint = Checkpoint(runtime.checkpoint, settings, described, runtime.purpose)
             resumed = checkpoint.resume(study, sampled)
             study = known or resumed  # An exact answer is never taken from a file.
         meter.limit = budget.limit

@@ -2,25 +2,31 @@
 
 A run of the event "quantity >= level" gives its exceedance curve, exactly at that level and roughly around it. Short
 runs move the level to where the curve has the wanted probability, and a last, full run is read there. The interval is
-where the curve's band has it.
+where the curve's band has it. A level in the lower tail is found as one in the upper tail of the negative.
+
+Each run's checkpoint records what the run was for, so that a later call can repeat the search at no cost, and then
+continue the full runs.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Variable
 from scipy import special
 
 from pymc_rare import compat
 from pymc_rare.arrays import Array
-from pymc_rare.engine.budget import Request
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.basic import typical
 from pymc_rare.questions.several import NOT_RUN, Several, warn_of
 from pymc_rare.results.diagnostics import diagnose
 from pymc_rare.results.estimate import estimate, exceedance
+from pymc_rare.runtime.checkpoint import header_of
 
 COLUMNS = ("level", "lower", "upper", "calls", "findings")
 #: A run aims at this many times the wanted probability, since its curve is most exact just within its failures. It is
@@ -33,6 +39,8 @@ ROUGH_COV, ROUGH_SHARE, ROUGH_CALLS = 0.2, 0.12, 10_000
 MOST_ROUGH_RUNS, MOST_FULL_RUNS = 16, 3
 #: The curve is continued at most this far in the normal score, from the slope over its last such stretch.
 LEAP, STRETCH = 3.0, 0.8
+#: A level that is exceeded with a larger probability lies in the lower tail.
+LOWER_TAIL = 0.9
 
 NOT_FOUND = (
     "No run came near this probability, so the level is rough or missing. If you set max_calls, raise it; if not, "
@@ -43,8 +51,8 @@ NOT_FOUND = (
 def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     """Return the level that a quantity exceeds with each given probability.
 
-    For a yearly maximum, the level of a return period of T years has the probability 1 / T. For a low level, such as a
-    characteristic strength, pass the negative of the quantity.
+    For a yearly maximum, the level of a return period of T years has the probability 1 / T. A low level, such as a
+    characteristic strength, has a probability near 1.
 
     Parameters
     ----------
@@ -53,7 +61,8 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     probability
         A number between 0 and 1, or several.
     **options
-        As for ``probabilities``. ``target_cov`` is that of the probability of exceeding each level.
+        As for ``probabilities``. ``target_cov`` is that of the probability of exceeding each level or, if that is
+        over 0.9, of its complement.
 
     Returns
     -------
@@ -84,11 +93,15 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
         )
     dims, coords = several.axes(0, (*COLUMNS, "probability"))
     shape, flat = several.compiled.shape(0), wanted.ravel().astype(float)
-    searches = {index: _Search(several, index) for index in np.ndindex(shape)}
-    cases = [(index, i) for index in searches for i in np.argsort(-flat)]
-    levels = several.each(lambda case: searches[case[0]].level(flat[case[1]]), cases, "Levels")
+    signs, tails = np.where(flat > LOWER_TAIL, -1, 1).tolist(), np.where(flat > LOWER_TAIL, 1 - flat, flat)
+    saved = _saved_runs(several)
+    taken = {run.number for run in saved}
+    numbers = (number for number in count() if number not in taken)
+    searches = {(x, sign): _Search(several, x, sign, saved, numbers) for x in np.ndindex(shape) for sign in (1, -1)}
+    cases = [(index, i) for index in np.ndindex(shape) for i in np.argsort(-tails)]
+    levels = several.each(lambda case: searches[case[0], signs[case[1]]].level(tails[case[1]]), cases, "Levels")
     found = dict(zip(cases, levels, strict=False))
-    places = [(index, i) for index in searches for i in range(len(flat))]
+    places = [(index, i) for index in np.ndindex(shape) for i in range(len(flat))]
     rows = [found.get(place, (np.nan, -np.inf, np.inf, 0, NOT_RUN)) for place in places]
     warn_of([row[-1] for row in rows], lambda i: f"probability {flat[places[i][1]]:.3g}")
     axes = dims + ["probability"] * wanted.ndim
@@ -151,22 +164,51 @@ class _Curve:
         return float(max(further, self.level[-1] + 0.1 * (last - before) * min(growth, 1) ** 3))
 
 
-class _Search:
-    """The runs of one element. Each level starts from the curves that those before it left."""
+@dataclass(frozen=True)
+class _Run:
+    """One run of a search. Its checkpoint holds these fields as its purpose, so they must keep their names."""
 
-    def __init__(self, several: Several, index: tuple[int, ...]) -> None:
-        self.several, self.index = several, index
+    number: int
+    aim: list[float]  #: The sign of the quantity, the probability that is searched for, and the element's index.
+    level: float
+    is_full: bool
+    target_cov: float | None
+    max_calls: int | None
+
+
+def _saved_runs(several: Several) -> list[_Run]:
+    """Return the runs of an earlier call. Files that record no purpose are resumed in the order of their numbers."""
+    runs: list[_Run] = []
+    for path in map(several.file, count()):
+        if path is None or not path.exists():
+            break
+        if purpose := header_of(path).get("purpose"):
+            runs.append(_Run(**purpose))
+    return runs
+
+
+class _Search:
+    """The runs of one element, or of its negative. Each level starts from the curves that those before it left."""
+
+    def __init__(
+        self, several: Several, index: tuple[int, ...], sign: int, saved: list[_Run], numbers: Iterator[int]
+    ) -> None:
+        self.several, self.index, self.sign, self.saved, self.numbers = several, index, sign, saved, numbers
         self.curves: list[_Curve] = []
 
-    def _problem(self, level: float) -> CompiledProblem:
-        limit = pt.constant(level, dtype="float64")
-        return self.several.compiled.problem(0, self.index, lambda x: x.astype("float64") >= limit)
+    def _reaches(self, quantity: Variable, level: float) -> Variable:
+        limit = pt.constant(self.sign * level, dtype="float64")
+        return quantity >= limit if self.sign > 0 else quantity <= limit
 
-    def _run(self, probability: float, request: Request) -> _Curve:
-        level = self._guess(min(AIM * probability, (1 + probability) / 2))
+    def _problem(self, level: float) -> CompiledProblem:
+        return self.several.compiled.problem(0, self.index, lambda x: self._reaches(x.astype("float64"), level))
+
+    def _run(self, run: _Run) -> _Curve:
         [quantity] = self.several.compiled.events
-        event = (quantity[self.index] if self.index else quantity) >= pt.constant(level, dtype="float64")
-        self.curves.append(_Curve(self.several.run(event, self._problem(level), request), level))
+        event = self._reaches(quantity[self.index] if self.index else quantity, run.level)
+        request = replace(self.several.request, target_cov=run.target_cov, max_calls=run.max_calls)
+        result = self.several.run(event, self._problem(run.level), request, run.number, asdict(run))
+        self.curves.append(_Curve(result, run.level))
         return self.curves[-1]
 
     def _guess(self, probability: float) -> float:
@@ -182,33 +224,46 @@ class _Search:
         return min(highest.continued(probability), (highest.level[-1] + min(ceilings, default=np.inf)) / 2)
 
     def level(self, probability: float) -> tuple[float, float, float, int, str]:
+        """Return the level of a probability, the ends of its interval, its calls and its findings."""
         several, request, first = self.several, self.several.request, len(self.curves)
-        budget = request.max_calls
+        budget, aim = request.max_calls, [self.sign, float(probability), *self.index]
 
         def calls() -> int:
             return sum(curve.found.calls for curve in self.curves[first:])
 
-        while (
-            len(self.curves) < first + MOST_ROUGH_RUNS and calls() < (budget or np.inf) / 2 and not several.interrupted
-        ):
-            if any(curve.is_near(probability) or curve.doubt(probability) < 0.3 for curve in self.curves):
-                break
-            # Over a posterior sample, a cap on calls would keep the sample from reaching the level.
-            most = (
-                max(int(ROUGH_SHARE * budget), request.chains)
-                if budget
-                else None
-                if several.is_over_draws
-                else ROUGH_CALLS
-            )
-            self._run(
-                probability, replace(request, target_cov=ROUGH_COV, max_calls=most if self.curves or budget else None)
-            )
-        for _ in range(1 if budget else MOST_FULL_RUNS):
-            left = budget and max(budget - calls(), request.chains)
-            if several.interrupted or self._run(probability, replace(request, max_calls=left)).is_near(probability):
-                break
+        def left() -> int | None:
+            return budget and max(budget - calls(), request.chains)
+
+        def new(is_full: bool, target_cov: float | None, max_calls: int | None) -> _Curve:
+            level = self._guess(min(AIM * probability, (1 + probability) / 2))
+            return self._run(_Run(next(self.numbers), aim, level, is_full, target_cov, max_calls))
+
+        earlier = [run for run in self.saved if run.aim == aim]
+        for run in takewhile(lambda _: not several.interrupted, earlier):
+            self._run(run)
+        full_runs = sum(run.is_full for run in earlier)
+        is_spent = calls() > budget / 2 if budget else full_runs >= MOST_FULL_RUNS
+        if earlier and earlier[-1].is_full and (is_spent or self.curves[-1].is_near(probability)):
+            if not several.interrupted:  # The last run goes on, as far as this call asks.
+                self.curves.pop()
+                self._run(replace(earlier[-1], target_cov=request.target_cov, max_calls=left()))
+        else:
+            while len(self.curves) < first + MOST_ROUGH_RUNS and calls() < (budget or np.inf) / 2:
+                if several.interrupted or any(x.is_near(probability) or x.doubt(probability) < 0.3 for x in self.curves):
+                    break
+                new(False, ROUGH_COV, self._rough_calls())
+            for _ in range(1 if budget else max(MOST_FULL_RUNS - full_runs, 1)):
+                if several.interrupted or new(True, request.target_cov, left()).is_near(probability):
+                    break
         curve = self.curves[-1]
         findings = curve.findings + [NOT_FOUND] * (not curve.is_near(probability))
-        lower, upper = curve.crossing(probability, 1, -np.inf), curve.crossing(probability, 2, np.inf)
-        return curve.crossing(probability), lower, upper, calls(), "\n".join(findings)
+        ends = curve.crossing(probability, 1, -np.inf), curve.crossing(probability, 2, np.inf)
+        lower, upper = (self.sign * end for end in ends[:: self.sign])
+        return self.sign * curve.crossing(probability), lower, upper, calls(), "\n".join(findings)
+
+    def _rough_calls(self) -> int | None:
+        request = self.several.request
+        if request.max_calls:
+            return max(int(ROUGH_SHARE * request.max_calls), request.chains)
+        # Over a posterior sample, a cap on calls would keep the sample from reaching the level.
+        return ROUGH_CALLS if self.curves and not self.several.is_over_draws else None

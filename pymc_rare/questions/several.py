@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -57,7 +58,8 @@ class Several:
         self.runtime = arguments.make_runtime(
             given["cores"], given["executor"], given["checkpoint"], given["progressbar"]
         )
-        self._seed, self._runs, self.interrupted = given["random_seed"], 0, False
+        self._seed, self.interrupted = given["random_seed"], False
+        self._generators: list[list[np.random.Generator]] = []  #: Those of each run, by its number.
         [self._rng] = arguments.generators(self._seed, 1)
         self._question = Question(model, events[0], (), given["posterior"], given["compile_kwargs"], solves=solves)
         self.compiled = CompiledModel(self._question, events, self.algorithm.follows_score)
@@ -73,14 +75,25 @@ class Several:
         """Answer the cases under a progress bar, until all are done or the user interrupts one."""
         return until_interrupted(answer, cases, heading, self.runtime.progressbar, lambda: self.interrupted)
 
-    def run(self, event: Variable, problem: CompiledProblem, request: Request | None = None) -> compat.Result:
-        """Estimate one problem. Each run has a checkpoint file of its own, numbered in turn, that holds ``event``."""
-        request, path = request or self.request, self.runtime.checkpoint and Path(self.runtime.checkpoint)
-        runtime = replace(
-            self.runtime, progressbar=False, checkpoint=path and path.with_stem(f"{path.stem}-{self._runs}")
-        )
-        question, self._runs = replace(self._question, event=event), self._runs + 1
-        generators = arguments.generators(self._rng, request.chains + 1)
+    def file(self, number: int) -> Path | None:
+        """Return the checkpoint of one run."""
+        path = self.runtime.checkpoint and Path(self.runtime.checkpoint).expanduser()
+        return path and path.with_stem(f"{path.stem}-{number}")
+
+    def run(
+        self,
+        event: Variable,
+        problem: CompiledProblem,
+        request: Request | None = None,
+        number: int | None = None,
+        purpose: Any = None,
+    ) -> compat.Result:
+        """Estimate one problem. The run's number, by default the next, decides its file and its random numbers."""
+        request, number = request or self.request, len(self._generators) if number is None else number
+        while len(self._generators) <= number:
+            self._generators.append(arguments.generators(self._rng, request.chains + 1))
+        runtime = replace(self.runtime, progressbar=False, checkpoint=self.file(number), purpose=purpose)
+        question, generators = replace(self._question, event=event), deepcopy(self._generators[number])
         study, result = solve(
             question, problem, self.algorithm, request, runtime, generators, self._seed is not None, self._shared
         )

@@ -89,9 +89,14 @@ def made_with(path: str | os.PathLike[str], choice: str) -> bool:
 
     The columns of its particles depend on both.
     """
+    return bool(header_of(path).get("model", {choice: True}).get(choice))
+
+
+def header_of(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return a checkpoint's header. It is empty for a new file, and for one that resuming will refuse."""
     with suppress(Exception), Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        return bool(json.loads(archive["header"].tobytes())["model"].get(choice))
-    return True  # It is a new file, or one that resuming will refuse.
+        return dict(json.loads(archive["header"].tobytes()))
+    return {}
 
 
 class Checkpoint:
@@ -103,12 +108,17 @@ class Checkpoint:
         The call's arguments, which a saved study must share.
     model
         Digests of the model by what they cover. ``graph`` is compared only under the same ``versions``.
+    purpose
+        Plain values that the header keeps for the caller.
     """
 
-    def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any], model: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], settings: Mapping[str, Any], model: Mapping[str, Any], purpose: Any = None
+    ) -> None:
         self.path = Path(path).expanduser().resolve()  # A simulator may change the working directory.
         self._failing = False
         self.header = json.loads(json.dumps({"version": CHECKPOINT_VERSION, "settings": settings, "model": model}))
+        self.header |= {"purpose": purpose} if purpose else {}
 
     def resume(self, fresh: Study, problem: CompiledProblem) -> Study:
         """Return the saved study if there is one, and otherwise start the file with the fresh one.

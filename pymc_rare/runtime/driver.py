@@ -32,6 +32,7 @@ class Runtime:
     executor: Any = None
     checkpoint: Any = None  #: The path of a file.
     progressbar: bool = False
+    purpose: Any = None  #: What the checkpoint is to record of its run's place among several.
 
     def processes(self, problem: CompiledProblem) -> int:
         """Return the most worker processes to start."""
