@@ -96,8 +96,9 @@ def blackbox(
     timeout
         The seconds after which a call is killed and fails. ``fn`` then runs in a child process.
     on_error
-        What a call means that raises, times out, dies or returns NaN. ``"raise"`` ends the run, ``"failed"`` counts the
-        draw as a failure, and ``"safe"`` counts it as safe unless the rest of the event makes it fail.
+        What a call means that raises, times out, dies, or returns NaN or a masked value. ``"raise"`` ends the run,
+        ``"failed"`` counts the draw as a failure, and ``"safe"`` counts it as safe unless the rest of the event makes
+        it fail.
 
     Examples
     --------

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array
 from pymc_rare.simulators.blackbox import Wrapped, as_tensor, checked_handling, wrapped
+from pymc_rare.simulators.masks import as_array, with_nan
 from pymc_rare.simulators.processes import run_program
 from pymc_rare.simulators.templates import Templates
 
@@ -104,10 +105,10 @@ class ProgramCall:
 
 
 def has_nan(result: Any) -> bool:
-    """Tell whether a result, or an entry of it that holds numbers, has NaN."""
+    """Tell whether a result, or an entry of it that holds numbers, has NaN or a masked value."""
     if isinstance(result, Mapping):
-        return any(np.asarray(x).dtype.kind == "f" and has_nan(x) for x in result.values())
-    return bool(np.isnan(result).any())
+        return any(as_array(x).dtype.kind in "biuf" and has_nan(x) for x in result.values())
+    return bool(np.isnan(with_nan(as_array(result))).any())
 
 
 class External(Wrapped):

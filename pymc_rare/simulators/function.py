@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_rare.arrays import Array, side_by_side
 from pymc_rare.simulators import signature
+from pymc_rare.simulators.masks import as_array, with_nan
 from pymc_rare.simulators.meter import KEPT_FAILURES, CallLog, FailedCall, current_meter
 from pymc_rare.simulators.processes import Died, Isolated
 from pymc_rare.simulators.signature import Layout, labels, shown
@@ -116,8 +117,9 @@ class UserFunction:
         batches = [arguments] if self.batched else ([a[i : i + 1] for a in arguments] for i in range(n))
         with self._runner() as run:
             parts = [part for batch in batches for part in self._answers(run, batch, lenient)]
-        is_boolean = all(part.dtype == bool or np.isnan(part).all() for part in parts)
-        return np.column_stack([np.concatenate(parts, dtype=float), np.full(n, is_boolean)])
+        is_boolean = all(part.dtype == bool or np.isnan(with_nan(part)).all() for part in parts)
+        values = np.concatenate([with_nan(part) for part in parts], dtype=float)
+        return np.column_stack([values, np.full(n, is_boolean)])
 
     @contextmanager
     def _runner(self) -> Iterator[Callable[..., Any]]:
@@ -157,11 +159,12 @@ class UserFunction:
             return current_meter().add(CallLog(rows))
         status = "timeout" if isinstance(error, TimeoutError) else "died" if isinstance(error, Died) else "error"
         message = "" if error is None else f"{type(error).__name__}: {error}"
-        inputs, is_nan, now = side_by_side(batch, rows), np.isnan(values).any(axis=1), time.time()
+        outputs = with_nan(values)
+        inputs, is_nan, now = side_by_side(batch, rows), np.isnan(outputs).any(axis=1), time.time()
         records = [
             Record(
                 inputs[i],
-                values[i],
+                outputs[i],
                 values.dtype == bool,
                 status if message else "nan" if is_nan[i] else "ok",
                 message,
@@ -199,6 +202,8 @@ class UserFunction:
         """Return each output of a result, with the shape that it should have."""
         if not self.outputs:
             return [(result, self.shape)]
+        if result is np.ma.masked:
+            return [(result, shape) for _, shape in self.outputs]
         if missing := [name for name, _ in self.outputs if not hasattr(result, "keys") or name not in result]:
             had = f"the entries {list(result)}" if isinstance(result, Mapping) else f"a {type(result).__name__}"
             raise TypeError(
@@ -214,12 +219,16 @@ class UserFunction:
         return False
 
     def _flat(self, result: Any, batch: Sequence[Array]) -> Array:
-        """Return a result as a matrix with a row per particle."""
+        """Return a result as a matrix with a row per particle. It keeps its mask, since booleans cannot be NaN."""
         parts = [self._checked(value, shape, len(batch[0])) for value, shape in self._entries(result)]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
+        return parts[0] if len(parts) == 1 else join(parts, axis=1)
 
     def _checked(self, result: Any, shape: tuple[int, ...], rows: int) -> Array:
-        value, shape = np.array(result), (rows, *shape) if self.batched else shape  # It may use its array again.
+        shape = (rows, *shape) if self.batched else shape
+        if result is np.ma.masked:  # It stands for a result of any shape.
+            result = np.ma.masked_all(shape, bool)
+        value = as_array(result)  # A copy, since the function may use its array again.
         if value.dtype.kind not in "biuf":
             hint = " For a dict, name its entries with outputs=." if isinstance(result, Mapping) else ""
             raise TypeError(f"The black box {self.name} returned {result!r}. It must return real numbers.{hint}")
@@ -257,6 +266,6 @@ class Jacobian(UserFunction):
             size, parts = int(np.prod(shape)), []
             for slope, a in zip(slopes, batch, strict=True):
                 flat = np.zeros(size * a.size) if slope is None else self._checked(slope, shape + a.shape[1:], rows)
-                parts.append(flat.reshape(rows, size, -1))
+                parts.append(with_nan(flat).reshape(rows, size, -1))
             blocks.append(np.concatenate(parts, axis=2, dtype=float))
         return np.concatenate(blocks, axis=1).reshape(rows, -1)

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rare.arrays import Array, side_by_side
+from pymc_rare.simulators.masks import as_array, with_nan
 from pymc_rare.simulators.signature import Layout, described, labels, slices, width
 
 #: SQLite's ``application_id`` and ``user_version`` of a store.
@@ -132,7 +133,8 @@ class CallStore:
             A DataFrame, or a mapping from each argument's name to an array with a row for each run. Or a tuple of such
             arrays in the order of the arguments, or one array if the function has one argument.
         outputs
-            An array with a row for each run or, for named outputs, a DataFrame or a mapping. NaN marks a failed run.
+            An array with a row for each run or, for named outputs, a DataFrame or a mapping. NaN or a masked value
+            marks a failed run.
 
         Examples
         --------
@@ -145,7 +147,8 @@ class CallStore:
         if len(x) != len(y):
             raise ValueError(f"inputs has {len(x)} rows and outputs has {len(y)}. Give each a row for every run.")
         if not np.isfinite(x).all():
-            raise ValueError(f"Row {np.isfinite(x).all(axis=1).argmin()} of inputs has a gap or NaN. Leave it out.")
+            row = np.isfinite(x).all(axis=1).argmin()
+            raise ValueError(f"Row {row} of inputs is masked, or has a gap or NaN. Leave it out.")
         status = np.where(np.isnan(y).any(axis=1), "nan", "ok").tolist()
         records = [Record(x[i], y[i], is_boolean, own, finished=time.time()) for i, own in enumerate(status)]
         BoundStore(self, ins, outs, by_name=False).write(records)
@@ -218,7 +221,7 @@ def _table(given: Any, role: str) -> tuple[Layout, Array, bool]:
         columns = {f"{INPUT}{i}": value for i, value in enumerate(given if isinstance(given, tuple) else [given])}
     else:
         columns = {OUTPUT: given}
-    arrays = {name: np.asarray(value) for name, value in columns.items()}
+    arrays = {name: as_array(value) for name, value in columns.items()}
     for name, value in arrays.items():
         if value.dtype.kind not in "biuf" or not value.ndim:
             raise TypeError(f"{name!r} must be an array of numbers with a row for each run, not of {value.dtype}.")
@@ -227,7 +230,8 @@ def _table(given: Any, role: str) -> tuple[Layout, Array, bool]:
             f"The {role}s must have one or more arrays of one length, not of the lengths {sorted(lengths)}."
         )
     layout = tuple((name, value.shape[1:]) for name, value in arrays.items())
-    return layout, side_by_side(list(arrays.values()), lengths.pop()), all(x.dtype == bool for x in arrays.values())
+    rows = side_by_side([with_nan(x) for x in arrays.values()], lengths.pop())
+    return layout, rows, all(x.dtype == bool for x in arrays.values())
 
 
 def _order(ours: Layout, theirs: Layout, by_name: bool) -> Array | None:
