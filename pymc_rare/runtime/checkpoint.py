@@ -11,6 +11,7 @@ import tempfile
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.fingerprint import digest, portable_structure
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
-from pymc_rare.simulators.meter import CallLog, current_meter
+from pymc_rare.simulators.meter import CallLog, current_meter, metered
 from pymc_rare.simulators.uses import Costs
 
 SEED = "the state made from random_seed"
@@ -125,10 +126,8 @@ class Checkpoint:
 
         The saved count of real calls becomes the current meter's.
         """
-        if len(problem.informed):
-            points = 0.3 * np.sin(np.arange(2.0 * problem.dim)).reshape(2, -1)
-            self.header["log_weight"] = problem.log_weight(points, {}).tolist()
         if not self.path.exists():
+            self._note_likelihood(problem)
             self._write(fresh)
             return fresh
         header, study = read_checkpoint(self.path)
@@ -139,18 +138,35 @@ class Checkpoint:
                 raise _refusal(
                     self.path, f"was made with {'other data' if part == 'data' else 'another model or event'}"
                 )
-        # No digest sees into a simulator, so two particles that it has answered are put to it again.
-        probes = [(c.stratum, c.ledger.probe) for c in (*study.at_work.chains, study.at_work.pilot) if c.ledger.probe]
-        for stratum, (u, margin) in probes[:1]:
-            if not _close(study.view(problem).given(stratum).evaluate_margin(u, {}).margin, margin, problem.costly):
-                raise _refusal(self.path, "was made with another model: the limit state now gives other values")
-        if not _close(self.header.get("log_weight", []), header.get("log_weight", []), problem.has_opaque_weight):
-            raise _refusal(self.path, "was made with another model: the likelihood now gives other values")
+        with metered(replace(current_meter().for_worker(), is_probing=True)):
+            self._probe(study, problem, header.get("log_weight", []))
         self.header["settings"][SEED] = header["settings"][SEED]
         # An older file has only the study's own count.
         earlier = CallLog(study.calls * Costs.of(problem).event)
         current_meter().log = decode(header["calls"], {}) if "calls" in header else earlier
         return continued(study, fresh, problem) if asks_more else study
+
+    def _note_likelihood(self, problem: CompiledProblem) -> None:
+        """Put the log likelihood at two fixed points in the header."""
+        if len(problem.informed):
+            points = 0.3 * np.sin(np.arange(2.0 * problem.dim)).reshape(2, -1)
+            self.header["log_weight"] = problem.log_weight(points, {}).tolist()
+
+    def _probe(self, study: Study, problem: CompiledProblem, log_weight: list[float]) -> None:
+        """Refuse a changed simulator. No digest sees into one, so points that it has answered are put to it again."""
+        probes = [(c.stratum, c.ledger.probe) for c in (*study.at_work.chains, study.at_work.pilot) if c.ledger.probe]
+        for stratum, (u, margin) in probes[:1]:
+            if not _close(study.view(problem).given(stratum).evaluate_margin(u, {}).margin, margin, problem.costly):
+                raise self._changed("limit state", problem)
+        self._note_likelihood(problem)
+        if not _close(self.header.get("log_weight", []), log_weight, problem.has_opaque_weight):
+            raise self._changed("likelihood", problem)
+
+    def _changed(self, part: str, problem: CompiledProblem) -> ValueError:
+        refusal = _refusal(self.path, f"was made with another model: the {part} now gives other values")
+        if any(function.handling.store for function in problem.functions):
+            return ValueError(f"{refusal} If the simulator has changed, start a new store too.")
+        return refusal
 
     def _check_settings(self, theirs: Mapping[str, Any]) -> bool:
         """Refuse a file of another call, unless this one only asks for more work. Return whether it does.

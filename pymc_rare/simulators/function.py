@@ -90,7 +90,9 @@ class UserFunction:
         self.store_for(shapes)
 
     def accepts(self, record: Record) -> bool:
-        """Tell whether a stored call stands, or is a failure that deserves another try."""
+        """Tell whether a stored call stands, or is to be made again."""
+        if current_meter().is_probing and record.status not in ("timeout", "died"):  # These two may not recur.
+            return False
         if record.status == "timeout" and (record.seconds or 0) < (self.handling.timeout or np.inf):
             return False
         return record.status == "ok" or self.handling.on_error != "raise" or record.status == "nan"
@@ -154,7 +156,7 @@ class UserFunction:
         if self.is_own:
             return
         rows, shapes = len(values), [a.shape[1:] for a in batch]
-        store = self.store_for(shapes)
+        store = None if current_meter().is_probing else self.store_for(shapes)
         if store is None and error is None and self.handling.on_error == "raise":
             return current_meter().add(CallLog(rows))
         status = "timeout" if isinstance(error, TimeoutError) else "died" if isinstance(error, Died) else "error"

@@ -51,6 +51,7 @@ class Meter:
     limit: int | None = None
     lease: str = ""  #: A file that exists while the run lasts. Child processes end when it goes.
     isolates: bool = False  #: Whether a function that has ``on_error`` runs in a child process, which may die.
+    is_probing: bool = False  #: Whether the calls test the simulator, so that no store may answer or keep them.
     listener: Callable[[], None] | None = None  #: Told of every call that ends.
 
     def reserve(self, calls: int) -> None:
@@ -67,7 +68,7 @@ class Meter:
 
     def for_worker(self) -> "Meter":
         """Return a meter for work done elsewhere, whose log is to be added to this one's."""
-        return Meter(lease=self.lease, isolates=self.isolates)
+        return Meter(lease=self.lease, isolates=self.isolates, is_probing=self.is_probing)
 
 
 _meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
