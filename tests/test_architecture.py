@@ -9,7 +9,7 @@ import pytest
 import pymc_rare as pmr
 
 ROOT = Path(pmr.__path__[0])
-SHARED = {"arrays", "checks", "extras", "tags", "compat"}
+SHARED = {"arrays", "checks", "extras", "faults", "tags", "compat"}
 #: The parts that see a model only as a Problem.
 ALGORITHMS = [
     "problem",

@@ -1,7 +1,6 @@
 """The ``Problem`` of a PyMC model: its graphs, run on populations."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_rare.arrays import TINY, Array, side_by_side
+from pymc_rare.faults import is_fault
 from pymc_rare.model.baseline import Baseline
 from pymc_rare.model.events.comparison import Comparison
 from pymc_rare.model.events.cut_sets import CutSets, cut_sets
@@ -183,9 +183,12 @@ class CompiledProblem(Problem):
 
         def run(rows: Array) -> list[Array]:
             # A black box gives NaN by itself. Under on_error, NaN has a meaning, so no other fault may pass for it.
-            with suppress(*() if self._on_error and self.costly else (Exception,)):
+            try:
                 if len(rows):
                     return program(self.columns.split(rows), len(rows), session)
+            except Exception as error:
+                if self.costly and (self._on_error or is_fault(error)):
+                    raise
             if len(rows) > 1 and not self.costly:  # Only a plain graph is cheap enough to try again in halves.
                 return list(map(np.concatenate, zip(*map(run, np.array_split(rows, 2)), strict=True)))
             return [np.full((len(rows), *shape_of(x)), np.nan) for x in program.outputs]

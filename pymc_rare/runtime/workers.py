@@ -11,7 +11,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -19,6 +19,7 @@ import cloudpickle
 import psutil
 from threadpoolctl import ThreadpoolController
 
+from pymc_rare.faults import fault, our_own
 from pymc_rare.model.numeric.program import ROW_RUNNER
 from pymc_rare.model.numeric.rows import PYTENSOR_LOCK
 from pymc_rare.simulators.processes import kill_descendants
@@ -26,6 +27,9 @@ from pymc_rare.simulators.processes import kill_descendants
 #: By run and then by thread. A model may hold compiled functions and solvers, which threads cannot share.
 _problems: dict[str, dict[int, Any]] = {}
 _MISSING = "pymc_rare: this worker does not have the problem"
+#: How often to ask a Dask cluster for its workers while no task ends, and so how long it may have none in silence.
+POLL_SECONDS = 3.0
+_EXECUTOR_REMEDY = "The workers could not be started or reached: check the executor and its machines, or use cores=1."
 
 
 @cache
@@ -38,6 +42,14 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1)
 
 
+def _loaded(payload: bytes) -> Any:
+    with our_own("A worker could not load the model: give it the same packages as the client."):
+        problem = cloudpickle.loads(payload)
+    for function in problem.functions:
+        function.check_store_is_shared()
+    return problem
+
+
 def _call(key: str, payload: bytes | None, parent: int, job: Callable[..., Any], sealed: "_Sealed") -> Any:
     if (problem := _problems.get(key, {}).get(threading.get_ident())) is None:
         if payload is None:
@@ -45,11 +57,12 @@ def _call(key: str, payload: bytes | None, parent: int, job: Callable[..., Any],
         with PYTENSOR_LOCK:
             for old in [x for x in list(_problems) if x != key][:-3]:
                 _problems.pop(old, None)
-            problem = _problems.setdefault(key, {})[threading.get_ident()] = cloudpickle.loads(payload)
-    if os.getpid() == parent:  # A thread, under the parent's own limit.
-        return job(problem, *sealed.arguments)
-    with one_blas_thread():
-        return job(problem, *sealed.arguments)
+            problem = _problems.setdefault(key, {})[threading.get_ident()] = _loaded(payload)
+    try:
+        with nullcontext() if os.getpid() == parent else one_blas_thread():  # A thread is under its parent's limit.
+            return job(problem, *sealed.arguments)
+    except (SystemExit, KeyboardInterrupt) as error:  # On these, Dask would shut the worker down.
+        return error
 
 
 def _start_worker(key: str, payload: bytes) -> None:
@@ -69,6 +82,21 @@ def _start_worker(key: str, payload: bytes) -> None:
 
 def _is_missing(result: Any) -> bool:
     return isinstance(result, str) and result == _MISSING
+
+
+def _result(task: Any) -> Any:
+    """Return what a task returned. If it was lost with its worker or its executor, that is a fault."""
+    try:
+        result = task.result()
+    except Exception as error:
+        if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            fault(error, "If a black box killed it, give that box on_error= or timeout=, so that only the call dies.")
+        elif task.cancelled():
+            fault(error, _EXECUTOR_REMEDY)
+        raise
+    if isinstance(result, BaseException):
+        raise result
+    return result
 
 
 def is_dask(executor: Any) -> bool:
@@ -117,10 +145,11 @@ class Workers:
         try:
             self._payload = cloudpickle.dumps(self.problem)
         except Exception as error:
-            raise TypeError(
+            message = (
                 f"The model cannot be sent to other processes ({error}). Open files, locks and connections inside "
                 "your black box rather than outside it, or use cores=1."
-            ) from error
+            )
+            raise TypeError(message) from error
         if self.own:
             context = multiprocessing.get_context(start_method())
             start = (self._key, self._payload)
@@ -141,12 +170,14 @@ class Workers:
     def run(self, job: Callable[..., Any], tasks: Sequence[Sequence[Any]]) -> Iterator[tuple[int, Any]]:
         """Yield each task's position with ``job(problem, *arguments)``, as it ends."""
         if self._payload is None:
-            self._start()
+            with our_own(_EXECUTOR_REMEDY):
+                self._start()
         pending: dict[int, Any] = {}
         ended: queue.SimpleQueue[int] = queue.SimpleQueue()
 
         def submit(i: int, payload: Any) -> None:
-            pending[i] = self._submit(payload, job, tasks[i])
+            with our_own(_EXECUTOR_REMEDY):
+                pending[i] = self._submit(payload, job, tasks[i])
             pending[i].add_done_callback(lambda _: ended.put(i))
 
         # A user's executor may start a task on a thread or process that has not had the problem yet.
@@ -155,15 +186,30 @@ class Workers:
             for i in range(len(tasks)):
                 submit(i, payload)
             while pending:
-                if _is_missing(result := pending.pop(i := ended.get()).result()):
+                i = self._next(ended)
+                result = _result(pending.pop(i))
+                if _is_missing(result):
                     submit(i, self._payload)
                 else:
                     yield i, result
-        except futures.BrokenExecutor as error:
-            error.add_note("If a black box killed it, give that box on_error= or timeout=, so that only the call dies.")
-            raise
         finally:
             self._abandoned += [future for future in pending.values() if not (future.done() or future.cancel())]
+
+    def _next(self, ended: queue.SimpleQueue[int]) -> int:
+        """Wait for a task to end. A cluster may get new workers at any time, so having none is only warned of."""
+        empty_polls = 0
+        while True:
+            with suppress(queue.Empty):
+                return ended.get(timeout=POLL_SECONDS)
+            with our_own(_EXECUTOR_REMEDY):
+                is_empty = is_dask(self.executor) and not self.executor.nthreads()
+            empty_polls = empty_polls + 1 if is_empty else 0
+            if empty_polls == 2:  # After one, a worker may just be restarting.
+                message = (
+                    f"The Dask cluster has no workers at {time.strftime('%X')}, so the run is waiting. Add a worker, "
+                    "or press Ctrl-C to get what has been learned so far."
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def close(self) -> None:
         if self.own and self.executor is not None:

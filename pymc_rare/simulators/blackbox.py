@@ -98,7 +98,7 @@ def blackbox(
     on_error
         What a call means that raises, times out, dies, or returns NaN or a masked value. ``"raise"`` ends the run,
         ``"failed"`` counts the draw as a failure, and ``"safe"`` counts it as safe unless the rest of the event makes
-        it fail.
+        it fail. A fault of the machine, such as a full disk or a lack of memory, always ends the run.
 
     Examples
     --------

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_rare.arrays import Array, side_by_side
+from pymc_rare.faults import our_own
 from pymc_rare.model.graph.basic import is_constant
 from pymc_rare.model.numeric.program import ROW_RUNNER, Session
 from pymc_rare.model.numeric.registry import stretch
@@ -39,7 +40,9 @@ def _stored_or_called(function: UserFunction, arguments: Sequence[Array], sessio
         return _called(function, arguments, session, lenient)
     inputs = side_by_side(arguments, len(arguments[0]))
     _, first, original = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
-    known = {row: x for row, x in zip(first, store.find(inputs[first]), strict=True) if x and function.accepts(x)}
+    with our_own():
+        found = store.find(inputs[first])
+    known = {row: x for row, x in zip(first, found, strict=True) if x and function.accepts(x)}
     values = np.empty((len(inputs), function.width(arguments) + 1))
     if known:
         values[list(known)] = [np.append(x.outputs, x.is_boolean or np.isnan(x.outputs).all()) for x in known.values()]

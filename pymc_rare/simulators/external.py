@@ -5,19 +5,24 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pymc_rare.arrays import Array
+from pymc_rare.faults import fault, is_fault, our_own, remedy_in
 from pymc_rare.simulators.blackbox import Wrapped, as_tensor, checked_handling, wrapped
 from pymc_rare.simulators.masks import as_array, with_nan
-from pymc_rare.simulators.processes import run_program
+from pymc_rare.simulators.processes import RunEnded, run_program
 from pymc_rare.simulators.templates import Templates
 
 #: The files in a call's folder that take what the program prints, and how many bytes of that an error shows.
 STDOUT, STDERR, SHOWN_BYTES = "stdout.txt", "stderr.txt", 500
+#: A disk that cannot take this many bytes after a call may have cut the program's files short.
+SPARE_BYTES = 65_536
+_FOLDER_REMEDY = "Check that folder= can be written, and that files= can be read, on every machine that makes calls."
 
 
 def _checked_command(command: Any) -> list[str]:
@@ -36,9 +41,26 @@ def _checked_command(command: Any) -> list[str]:
 
 
 def _ending(path: Path) -> str:
-    with path.open("rb") as file:
+    if not path.exists():  # A program may clear its folder.
+        return ""
+    with our_own(_FOLDER_REMEDY), path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - SHOWN_BYTES))
         return file.read().decode(errors="replace").strip()
+
+
+def _failure(message: str, folder: Path) -> RuntimeError:
+    """Return the error of a call. It is a fault if the last that the program printed tells of one."""
+    error = RuntimeError(message)
+    for name in (STDERR, STDOUT):
+        if remedy := remedy_in(_ending(folder / name)):
+            error.add_note(f"See the end of {name}.")
+            return fault(error, remedy)
+    return error
+
+
+def _check_room(folder: Path) -> None:
+    with our_own(_FOLDER_REMEDY), tempfile.TemporaryFile(dir=folder) as file:
+        file.write(bytes(SPARE_BYTES))
 
 
 class ProgramCall:
@@ -70,10 +92,16 @@ class ProgramCall:
             raise ValueError(f"A call's folder would have two files named {twice[0]!r}. Rename one.")
 
     def __call__(self, *values: Array) -> Any:
-        folder = Path(tempfile.mkdtemp(prefix=f"{self.__name__}-", dir=self.folder))
+        folder = self._prepared(values)
         try:
-            result = self._run(folder, values)
+            result = self._run(folder)
+        except RunEnded:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
         except Exception as error:
+            if is_fault(error):
+                error.add_note(f"The call's files are kept in {folder}")
+                raise
             kind = TimeoutError if isinstance(error, TimeoutError) else RuntimeError
             raise kind(f"{error} The call's files are kept in {folder}") from error
         except BaseException:
@@ -87,20 +115,40 @@ class ProgramCall:
             shutil.rmtree(folder, ignore_errors=True)
         return result
 
-    def _run(self, folder: Path, values: Sequence[Array]) -> Any:
-        for source in self.files:
-            (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
-        self.templates.write(folder, dict(zip(self.templates.names, values, strict=True)))
-        with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
-            code = run_program(self.command, folder, out, err, self.timeout)
-        if code:
+    def _prepared(self, values: Sequence[Array]) -> Path:
+        """Return a new folder that holds the input files of a call."""
+        with our_own(_FOLDER_REMEDY), ExitStack() as undo:
+            folder = Path(tempfile.mkdtemp(prefix=f"{self.__name__}-", dir=self.folder))
+            undo.callback(shutil.rmtree, folder, ignore_errors=True)
+            for source in self.files:
+                (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
+            self.templates.write(folder, dict(zip(self.templates.names, values, strict=True)))
+            undo.pop_all()
+        return folder
+
+    def _exit_code(self, folder: Path) -> int:
+        """Run the program, and make sure that the disk had room for what it wrote."""
+        with ExitStack() as stack:
+            with our_own(_FOLDER_REMEDY):
+                out = stack.enter_context((folder / STDOUT).open("wb"))
+                err = stack.enter_context((folder / STDERR).open("wb"))
+            try:
+                code = run_program(self.command, folder, out, err, self.timeout)
+            except TimeoutError:
+                _check_room(folder.parent)
+                raise
+        _check_room(folder.parent)
+        return code
+
+    def _run(self, folder: Path) -> Any:
+        if code := self._exit_code(folder):
             printed = _ending(folder / STDERR) or _ending(folder / STDOUT)
-            raise RuntimeError(f"{self.__name__} ended with exit code {code}, after printing {printed!r}.")
+            raise _failure(f"{self.__name__} ended with exit code {code}, after printing {printed!r}.", folder)
         try:
             result = self.read(folder)
             has_nan(result)
         except Exception as error:
-            raise RuntimeError(f"read gave no numbers: {type(error).__name__}: {error}.") from error
+            raise _failure(f"read gave no numbers: {type(error).__name__}: {error}.", folder) from error
         return result
 
 
@@ -135,7 +183,8 @@ def external(
     """Make a program usable on tensors, which are passed as keywords. Calls run side by side, one for each core.
 
     Each call has a new folder as its working directory, where ``stdout.txt`` and ``stderr.txt`` take what it prints. It
-    fails if the exit code is not 0 or if ``read`` raises, and then its folder is kept.
+    fails if the exit code is not 0 or if ``read`` raises, and then its folder is kept. A fault of the machine, such as
+    a full disk, stops the run whatever ``on_error`` says.
 
     Parameters
     ----------

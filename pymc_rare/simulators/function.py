@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_rare.arrays import Array, side_by_side
+from pymc_rare.faults import fault, is_fault, our_own, remedy_in
 from pymc_rare.simulators import signature
 from pymc_rare.simulators.masks import as_array, with_nan
 from pymc_rare.simulators.meter import KEPT_FAILURES, CallLog, FailedCall, current_meter
@@ -81,7 +82,8 @@ class UserFunction:
             return None
         if (key := tuple(shapes)) not in self._stores or not store.path.exists():
             outputs = self.outputs or ((OUTPUT, self.shape),)
-            self._stores[key] = BoundStore(store, self.inputs(shapes), outputs, self.is_program)
+            with our_own():
+                self._stores[key] = BoundStore(store, self.inputs(shapes), outputs, self.is_program)
         return self._stores[key]
 
     def check_store(self, shapes: Sequence[tuple[int, ...]]) -> None:
@@ -89,9 +91,18 @@ class UserFunction:
         self._stores.pop(tuple(shapes), None)
         self.store_for(shapes)
 
+    def check_store_is_shared(self) -> None:
+        """On a worker, refuse a store that the client has made and that is not here. A second one would be lost."""
+        for bound in self._stores.values():
+            if not bound.store.path.exists():
+                error = FileNotFoundError(f"A worker cannot see the store {bound.store.path}.")
+                raise fault(error, "Keep the store on a disk that all workers share.")
+
     def accepts(self, record: Record) -> bool:
         """Tell whether a stored call stands, or is to be made again."""
         if current_meter().is_probing and record.status not in ("timeout", "died"):  # These two may not recur.
+            return False
+        if remedy_in(record.message):  # Older stores hold the machine's faults too.
             return False
         if record.status == "timeout" and (record.seconds or 0) < (self.handling.timeout or np.inf):
             return False
@@ -138,6 +149,9 @@ class UserFunction:
         try:
             result = run(*((a if self.batched else a[0]).copy() for a in batch))  # It may write to its arguments.
         except (Exception, SystemExit) as error:
+            if is_fault(error):
+                error.add_note(f"It came up as the black box {self.name} was called on {self._shown(batch)}.")
+                raise
             if rows > 1 and (is_handled or lenient and rows <= RETRIED_ROWS):
                 for half in (slice(rows // 2), slice(rows // 2, None)):
                     yield from self._answers(run, [a[half] for a in batch], lenient)
@@ -175,8 +189,9 @@ class UserFunction:
             )
             for i in (range(rows) if store else np.flatnonzero(is_nan))
         ]
-        if store and not (message and rows > 1):  # A batch that raised does not show which of its rows are at fault.
-            store.write_if_possible(records)
+        if store and not (message and rows > 1):  # A batch that raised does not show which of its rows failed.
+            with our_own():
+                store.write_if_possible(records)
         current_meter().add(self.log_of(records, shapes, rows))
 
     def _blamed(self, run: Callable[..., Any], batch: Sequence[Array]) -> str:
@@ -194,6 +209,9 @@ class UserFunction:
             if (guilty := next(filter(raises, [[a[:half] for a in batch], [a[half:] for a in batch]]), None)) is None:
                 break
             batch = guilty
+        return self._shown(batch)
+
+    def _shown(self, batch: Sequence[Array]) -> str:
         return f"the batch {shown(batch)}" if self.batched else f"the input {shown([a[0] for a in batch])}"
 
     def width(self, batch: Sequence[Array]) -> int:

@@ -1,4 +1,4 @@
-"""Read results that may have masked values, as netCDF gives them. ``np.array`` would expose the numbers under a mask."""
+"""Read results that may have masked values, as netCDF gives them. ``np.array`` would drop the mask."""
 
 from collections.abc import Sequence
 from typing import Any
