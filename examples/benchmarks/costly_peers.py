@@ -36,7 +36,9 @@ def in_normals(problem):
 
 def probability_of(surrogate, problem, seed):
     """Return a surrogate's failure probability, with the true margin as a control variate."""
-    u, weight = weighted_sample(compile_problem(Question(*problem.model())), None, LEVEL, np.random.default_rng(seed))
+    u, weight = weighted_sample(
+        compile_problem(Question(*problem.model())), None, None, LEVEL, np.random.default_rng(seed)
+    )
     predicted = np.concatenate([np.ravel(surrogate(rows)) for rows in np.array_split(u, 50)])
     return problem.probability * (weight @ (predicted <= 0)) / (weight @ (in_normals(problem)(u) <= 0))
 

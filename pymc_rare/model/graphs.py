@@ -9,7 +9,17 @@ from pytensor.graph.traversal import toposort
 
 from pymc_rare.model.events.margins import Margins
 from pymc_rare.model.events.scores import Scores
-from pymc_rare.model.graph.basic import folded, is_constant, is_opaque, is_same, kind, operations, rebuilt, size, substitute
+from pymc_rare.model.graph.basic import (
+    folded,
+    is_constant,
+    is_opaque,
+    is_same,
+    kind,
+    operations,
+    rebuilt,
+    size,
+    substitute,
+)
 from pymc_rare.model.numeric.laziness import always_needed
 from pymc_rare.problem.base import Branches
 

@@ -61,7 +61,7 @@ def other_meanings(model: pm.Model, event: Variable, variables: Collection[Varia
 
 
 def _tied_to(model: pm.Model, x: Variable, held: Collection[Variable]) -> list[Variable]:
-    """Return the free variables that seeing x would tell something of: its ancestors, and those that data tie to them."""
+    """Return the free variables that seeing x would tell of: its ancestors, and those that data tie to them."""
     tied = set(free_ancestors(model, x.owner.inputs if x.owner else [], held))
     terms = [set(free_ancestors(model, [term], held)) for term in (*model.observed_RVs, *model.potentials)]
     while linked := [term for term in terms if term & tied and not term <= tied]:

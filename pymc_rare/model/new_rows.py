@@ -71,7 +71,7 @@ def _sources(x: Variable) -> str:
     """Name the data and the random variables that give an expression its axes."""
     named = [y for y in ancestors([x]) if y.name and (is_shared(y) or is_draw(y.owner))]
     nearest = set(ancestors([x], blockers=named))
-    return ", ".join(f"'{y.name}'" for y in named if y in nearest and getattr(y, "ndim", 0)) or "a constant array"
+    return ", ".join(f"'{y.name}'" for y in named if y in nearest and y.ndim) or "a constant array"
 
 
 def latent_rows(x: Variable) -> set[Variable]:
@@ -80,7 +80,9 @@ def latent_rows(x: Variable) -> set[Variable]:
     return {y for y in ancestors([x], blockers=stops) if y.name and is_draw(y.owner)}
 
 
-def check_resized(events: Sequence[Variable], resized: Sequence[Variable], kept: Mapping[Variable, tuple[int, ...]]) -> None:
+def check_resized(
+    events: Sequence[Variable], resized: Sequence[Variable], kept: Mapping[Variable, tuple[int, ...]]
+) -> None:
     """Check events that read data of another shape than at the fit, beside variables that keep their shapes."""
     shapes, reached = Shapes(kept), set(resized)
     for node in toposort(events, blockers=list(kept)) if resized else ():

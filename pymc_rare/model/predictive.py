@@ -57,7 +57,8 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
     # The components of a mixture or of a censored variable are unnamed draws, and part of this one.
     parents = [x for x in ancestors(draw.owner.inputs) if x.name and is_draw(x.owner)]
     own = set(filter(is_draw, toposort([draw], blockers=parents)))
-    shapes, changed, beside = Shapes(), set(new), set()
+    shapes, changed = Shapes(), set(new)
+    beside: set[Variable] = set()  # The latent variables that meet the new data element by element.
     for node in toposort([draw], blockers=list(new)):
         if changed.intersection(node.inputs):
             changed.update(node.outputs)
@@ -97,7 +98,7 @@ def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
 
 
 def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None) -> dict[Variable, Variable]:
-    """Return what replaces each ``pm.Data`` that changes, and those lengths of its dims that are the draw's or change."""
+    """Return what replaces each ``pm.Data`` that changes, and the lengths of its dims that change or are the draw's."""
     lengths = dict(model.dim_lengths) if model else {}
     held = {x.name: x for x in ancestors([draw]) if is_shared(x) and x.name and x not in lengths.values()}
     new, rows = {}, model.named_vars_to_dims.get(draw.name, ()) if model else ()

@@ -18,6 +18,10 @@ class MinorMode:
     mass: float = 0.0  #: Its probability over that of the main region...
     cov2: float = 0.0  #: ...and the cov² of that ratio.
 
+    def reaches(self, x: Array) -> Array:
+        """Tell which points lie within the spread of its draws."""
+        return half_square((x - self.draws.mean(axis=0)) @ self.whitener) <= x.shape[1] + 12
+
     def holds(self, x: Array, others: Array) -> Array:
         """Tell which points are nearer to its centre than to any of some points in the rest of the posterior."""
         centre = self.draws.mean(axis=0)

@@ -32,7 +32,6 @@ from pymc_rare.results.labels import Labeller
 from pymc_rare.runtime.driver import Runtime
 from pymc_rare.sampling import run
 
-
 COLUMNS = ("probability", "lower", "upper", "cov", "calls", "converged")
 #: The columns of one estimate, and then its findings.
 Row = tuple[float, float, float, float, int, bool, str]

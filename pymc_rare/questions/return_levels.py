@@ -249,7 +249,9 @@ class _Search:
                 self._run(replace(earlier[-1], target_cov=request.target_cov, max_calls=left()))
         else:
             while len(self.curves) < first + MOST_ROUGH_RUNS and calls() < (budget or np.inf) / 2:
-                if several.interrupted or any(x.is_near(probability) or x.doubt(probability) < 0.3 for x in self.curves):
+                if several.interrupted or any(
+                    x.is_near(probability) or x.doubt(probability) < 0.3 for x in self.curves
+                ):
                     break
                 new(False, ROUGH_COV, self._rough_calls())
             for _ in range(1 if budget else max(MOST_FULL_RUNS - full_runs, 1)):

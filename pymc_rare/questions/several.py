@@ -33,7 +33,8 @@ DRAWS = 1000
 NOT_RUN = "The run was interrupted before it came to this estimate, so it is NaN. Run it again, and let it finish."
 NO_DRAWS = "{} returns no draws, so var_names has no effect. For draws given failure, call sample_rare."
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Several:
@@ -139,7 +140,11 @@ def _in_order(tensor: Variable) -> Iterator[Variable]:
 
 
 def until_interrupted(
-    answer: Callable[[T], R], cases: Sequence[T], heading: str, progressbar: bool, has_stopped: Callable[[], bool] = bool
+    answer: Callable[[T], R],
+    cases: Sequence[T],
+    heading: str,
+    progressbar: bool,
+    has_stopped: Callable[[], bool] = bool,
 ) -> list[R]:
     """Return the answers up to Ctrl-C, whether that stops a run or comes between two, as while compiling."""
     found = []

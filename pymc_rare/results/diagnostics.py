@@ -61,7 +61,9 @@ def _progress(group: xr.Dataset) -> Iterator[str]:
         if group.attrs["method"] == "form" and json.loads(group.attrs["notes"]):  # Those say why it has no result.
             return
         upper = float(group["interval"][1])
-        bound = f"the run shows only that it is below {upper:.2g}" if upper < 1 else "the run gives no upper bound for it"
+        bound = (
+            f"the run shows only that it is below {upper:.2g}" if upper < 1 else "the run gives no upper bound for it"
+        )
         yield (
             f"No failure was reached in {calls:,} calls{': ' + stop if stop else ''}. That does not show that the "
             f"probability is 0, though the event may be impossible as it is written; {bound}. {remedy}"

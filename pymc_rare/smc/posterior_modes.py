@@ -119,13 +119,11 @@ def find_regions(problem: Problem, draws: Array, rng: np.random.Generator, lowes
                 Whitening.fit(np.arange(len(peak)), own, np.full(len(own), 1 / len(own)), len(own)).factor
             ).T
             # The few draws that tempering did leave in this mode must not stand for the rest of the posterior.
-            draws = draws[half_square((draws - own.mean(axis=0)) @ whitener) > len(peak) + 12]
+            draws = draws[~(mode := MinorMode(own, whitener)).reaches(draws)]
             if len(draws) < len(posterior.draws) / 2:  # The chains left the peak, so it is no mode of its own.
                 draws = posterior.draws
                 continue
-            regions = Regions(
-                draws[:: 1 + len(draws) // MAIN_POINTS], (*(regions.minor if regions else ()), MinorMode(own, whitener))
-            )
+            regions = Regions(draws[:: 1 + len(draws) // MAIN_POINTS], (*(regions.minor if regions else ()), mode))
     if regions is None:
         return None
     every = [draws, *(mode.draws for mode in regions.minor)]

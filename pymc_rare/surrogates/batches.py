@@ -9,10 +9,12 @@ from pymc_rare.arrays import Array, resample
 from pymc_rare.engine.budget import Request
 from pymc_rare.engine.study import Study
 from pymc_rare.problem.emulation import Emulation
+from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.target import Context
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates import selection
 from pymc_rare.surrogates.candidates import BAND, Candidates
+from pymc_rare.surrogates.posterior import parts
 from pymc_rare.surrogates.training import Training
 from pymc_rare.tags import saved
 
@@ -46,10 +48,13 @@ class Chooser:
     emulation: Emulation
     training: Training
     posterior: Tempering | None
+    regions: Regions | None
 
     def candidates(self, size: int = LEVEL) -> Candidates:
         emulated, patterns = self.training.emulated(self.emulation), self.training.patterns(self.emulation)
-        return Candidates.drawn(self.emulation, emulated, patterns, self.posterior, size, self.context.rng)
+        return Candidates.drawn(
+            self.emulation, emulated, patterns, self.posterior, self.regions, size, self.context.rng
+        )
 
     def completed(self, candidates: Candidates, searcher: Study) -> Candidates:
         """Add the predicted failures that splitting has lost, if a copy of ``searcher`` finds any."""
@@ -75,6 +80,13 @@ class Chooser:
         if needs_failure and (likely := candidates.weight * (candidates.index < -1)).any():
             rows = np.unique(np.append(rows[: size - 1], resample(likely, 1, self.context.rng)))
         return Batch(candidates.u[rows], candidates.index[rows], is_learning=True)
+
+    def in_mode(self, region: int, size: int) -> Batch:
+        """Spread calls over a minor mode of the posterior. The surrogate has no grounds to be sure of them."""
+        problem = self.context.problem
+        posterior = parts(problem, self.posterior, self.regions)[region].posterior
+        assert posterior is not None
+        return Batch(selection.design(size, problem, posterior.whitening, self.context.rng), np.zeros(size))
 
     def _optimistic(self, wide: Candidates, probability: float, count: int) -> Array:
         """Choose rows that are safely beyond the band, but would hold much probability if that were too narrow."""

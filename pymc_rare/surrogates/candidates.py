@@ -7,7 +7,7 @@ predictions, so it serves any event.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, special
@@ -15,6 +15,7 @@ from scipy import linalg, special
 from pymc_rare.arrays import Array, effective_size, normalised
 from pymc_rare.problem.base import Problem
 from pymc_rare.problem.emulation import UNDEFINED, Emulated, Emulation
+from pymc_rare.problem.modes import Regions
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates.splitting import weighted_sample
 
@@ -97,14 +98,15 @@ class Candidates:
         emulated: Emulated,
         patterns: Array,
         posterior: Tempering | None,
+        regions: Regions | None,
         size: int,
         rng: np.random.Generator,
     ) -> "Candidates":
         """Sample towards wherever the surrogate may fail, and then towards where it does if that is much rarer."""
-
-        found = cls._judged(emulated, patterns, *weighted_sample(emulated.noisy, posterior, size, rng))
+        sample = partial(weighted_sample, posterior=posterior, regions=regions, size=size, rng=rng)
+        found = cls._judged(emulated, patterns, *sample(emulated.noisy))
         if effective_size(found.weight[found.index < 0]) < size / 20:
-            found = found.with_failures(emulated, patterns, *weighted_sample(emulated.mean, posterior, size, rng))
+            found = found.with_failures(emulated, patterns, *sample(emulated.mean))
         if not emulation.in_likelihood:
             return found
         plain, *shifted = (emulation.log_weight(found.u, BAND * x) for x in (0 * patterns[0], *patterns))

@@ -22,6 +22,10 @@ FOREIGN_DRAWS = (
     "The draws in posterior= do not follow the posterior that the surrogate gives, so the estimate may be far off. "
     f"Unless they come from another model or black box, the surrogate is too rough. {MORE_CALLS}"
 )
+UNCALLED_MODE = (
+    "The posterior has a small separate mode that could matter, and no real call was made there. The surrogate only "
+    f"extrapolates to it, so the estimate may be far off in either direction. {MORE_CALLS}"
+)
 
 
 def _failures(runs: Sequence[Run | None]) -> tuple[Array, Array] | None:

@@ -5,6 +5,7 @@ calls *learn* until the band is narrow or their share is spent, *explore* for wa
 imagined, and last *correct* the frozen surrogate. docs/surrogate.md has the plan.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,13 +15,16 @@ from pymc_rare.arrays import Array, resample
 from pymc_rare.engine.study import Study
 from pymc_rare.engine.task import Task
 from pymc_rare.problem.emulation import Emulation, Observed
+from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.target import Context
+from pymc_rare.smc.posterior_modes import find_regions
 from pymc_rare.smc.tempering import Tempering
 from pymc_rare.surrogates import selection
 from pymc_rare.surrogates.batches import Batch, Chooser
 from pymc_rare.surrogates.candidates import BAND, Candidates, is_surprise
 from pymc_rare.surrogates.correction import Correction
-from pymc_rare.surrogates.schedule import MOST_LEARNING, SETTLED, Plan
+from pymc_rare.surrogates.posterior import uncalled
+from pymc_rare.surrogates.schedule import BATCH, MOST_LEARNING, SETTLED, Plan
 from pymc_rare.surrogates.splitting import finished, free_context
 from pymc_rare.surrogates.training import MOST_STORED, Training
 from pymc_rare.tags import saved
@@ -70,7 +74,9 @@ class ActiveLearning(Task):
     searcher: Study | None = None
     is_complete: bool = False  #: ...until one finds no failures that splitting had lost.
     training: Training | None = None
-    posterior: Tempering | None = None
+    posterior: Tempering | None = None  #: Of the main region, if there are several.
+    regions: Regions | None = None
+    called: Array | None = None  #: The informed columns of the real calls.
     batch: Batch | None = None
     is_tested: bool = False  #: Whether the last batch explored.
     correction: Correction | None = None
@@ -113,16 +119,26 @@ class ActiveLearning(Task):
 
     def _chooser(self, context: Context) -> Chooser:
         assert self.training is not None
-        return Chooser(context, _emulation(context), self.training, self.posterior)
+        return Chooser(context, _emulation(context), self.training, self.posterior, self.regions)
 
     def _started(self, context: Context) -> Self:
         problem, emulation, state = context.problem, _emulation(context), self
         if len(problem.informed) and not emulation.in_likelihood:
-            state = replace(self, posterior=finished(Tempering(size=0), context))
+            state = self._with_posterior(context)
         training = Training.empty(emulation).with_stored(emulation, state._design(context, REFERENCE))
         boxes, state = zip(emulation.boxes, training.stored, strict=True), replace(state, training=training)
         lacking = max(min(box.inputs, problem.dim) + 4 - int(calls.answered.sum()) for box, calls in boxes)
         return state._designed(context, lacking) if lacking > 0 else state
+
+    def _with_posterior(self, context: Context) -> Self:
+        """Temper, and search for separate modes as the final run on the surrogate will."""
+        problem, posterior, regions = context.problem, finished(Tempering(size=0), context), None
+        if problem.posterior_draws is None and not problem.has_opaque_weight:
+            assert context.ledger.posterior is not None
+            regions = find_regions(problem, context.ledger.posterior, deepcopy(context.rng))
+        if regions is not None:
+            posterior = finished(Tempering(size=0), free_context(problem.within(regions, 0), context.rng))
+        return replace(self, posterior=posterior, regions=regions)
 
     def _designed(self, context: Context, wanted: int) -> Self:
         size, skipped = self.plan.design(wanted, self.used), int(self.used > 0)  # The centre is called once.
@@ -138,9 +154,11 @@ class ActiveLearning(Task):
             ledger.remember(u[is_defined], observed.margin[is_defined], True)
         is_wrong = is_defined & is_surprise(index, fails)
         is_witness = is_wrong | is_defined & (not self.rounds)
+        called = u[:, context.problem.informed]
         return replace(
             self,
             used=used,
+            called=called if self.called is None else np.concatenate([self.called, called]),
             failures=self.failures + int(fails.sum()),
             least_margin=float(observed.margin[is_defined].min(initial=self.least_margin)),
             surprises=self.surprises + tuple((used, self.rounds[-1].cov) for _ in range(is_wrong.sum())),
@@ -197,6 +215,8 @@ class ActiveLearning(Task):
             rows = resample(candidates.weight * candidates.doubt(2.0) + 1e-300, REFERENCE, context.rng)
             near = np.concatenate([candidates.u[rows], self._design(context, REFERENCE // 4)])
             return replace(state, training=chooser.training.with_stored(emulation, near))
+        if (modes := uncalled(self.regions, self.called, last.probability)) and self.used < self.plan.budget:
+            return replace(state, batch=chooser.in_mode(modes[0], min(BATCH, self.plan.budget - self.used)))
         cov = last.cov if self.failures else np.inf
         aim, size = self.plan.next_batch(self.used, self.explored, cov, last.upper > 0, self.is_tested)
         if aim == "learn":

@@ -4,6 +4,7 @@ Every level is kept, with the weight of its particles that do not pass the next.
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -14,12 +15,14 @@ from pymc_rare.kernels.acs import ACSKernel
 from pymc_rare.kernels.base import Kernel
 from pymc_rare.problem.base import Problem
 from pymc_rare.problem.ledger import Ledger
+from pymc_rare.problem.modes import Regions
 from pymc_rare.problem.population import Population
 from pymc_rare.problem.strata import strata
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.smc.branch_scaling import BranchScalingFit, unit_scaling
 from pymc_rare.smc.chains import extend_chains
 from pymc_rare.smc.tempering import Tempering
+from pymc_rare.surrogates.posterior import parts
 
 #: The share of a level that passes to the next, and the most levels.
 P0, MOST_LEVELS = 0.2, 60
@@ -75,18 +78,22 @@ def _levels(context: Context, posterior: Tempering | None, size: int, floor: flo
 
 
 def weighted_sample(
-    problem: Problem, posterior: Tempering | None, size: int, rng: np.random.Generator
+    problem: Problem, posterior: Tempering | None, regions: Regions | None, size: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return particles with weights that sum to one, about ``size`` for each level."""
+    """Return particles with weights that sum to one, about ``size`` for each level.
+
+    Each region of the posterior, and each rare state, gets levels of its own.
+    """
     marginals = problem.marginals
     is_rare = ((marginals.probabilities > 0) & (marginals.probabilities < RARE_STATE)).any(axis=1)
-    states = strata(marginals.only(is_rare & ~np.isin(marginals.columns, problem.informed)), MOST_STATES)
-    if not states:
-        return _levels(free_context(problem, rng), posterior, size, 0.0)[:2]
-    parts, found = [], 0.0
-    for state in states:
-        context, floor = free_context(problem.given(state), rng), NEGLIGIBLE * found / state.probability
-        u, weight, probability = _levels(context, posterior, int(size / np.sqrt(len(states))), floor)
-        parts.append((state.imposed(u), state.probability * weight))
-        found += state.probability * probability
-    return np.concatenate([u for u, _ in parts]), np.concatenate([weight for _, weight in parts])
+    states = strata(marginals.only(is_rare & ~np.isin(marginals.columns, problem.informed)), MOST_STATES) or [None]
+    pieces = list(product(parts(problem, posterior, regions), states))
+    samples, found = [], 0.0
+    for part, state in pieces:
+        chance = part.chance * (state.probability if state else 1.0)
+        context = free_context(part.problem.given(state) if state else part.problem, rng)
+        floor = NEGLIGIBLE * found / chance
+        u, weight, probability = _levels(context, part.posterior, int(size / np.sqrt(len(pieces))), floor)
+        samples.append((state.imposed(u) if state else u, chance * weight))
+        found += chance * probability
+    return np.concatenate([u for u, _ in samples]), np.concatenate([weight for _, weight in samples])

@@ -13,12 +13,14 @@ from pymc_rare.estimates.run import MORE_CALLS, NO_ESTIMATE, Run
 from pymc_rare.kernels.acs import ACSKernel
 from pymc_rare.kernels.portfolio import PortfolioKernel
 from pymc_rare.methods.auto.method import Auto
+from pymc_rare.methods.by_mode import StudyByMode
 from pymc_rare.methods.routes import SharedPosterior, routed_study
 from pymc_rare.problem.base import Problem
 from pymc_rare.surrogates import final_checks
 from pymc_rare.surrogates.assessment import Assessment
 from pymc_rare.surrogates.batches import SEARCH
 from pymc_rare.surrogates.learning import ActiveLearning
+from pymc_rare.surrogates.posterior import uncalled
 from pymc_rare.surrogates.schedule import FEWEST_SAMPLING, FINEST, Plan
 from pymc_rare.tags import saved
 
@@ -177,6 +179,9 @@ class SurrogateStudy(Study):
         assessment = replace(assessment, sure_share=self.sure_share)
         self.free, self.reason = free, assessment.reason
         self.notes = assessment.findings + final_checks.unanswered(training, emulation, runs) + free.notes
+        probability = (free.estimate() or NO_ESTIMATE).probability
+        if isinstance(free, StudyByMode) and uncalled(free.regions, assessment.learning.called, probability):
+            self.notes += (final_checks.UNCALLED_MODE,)
         if emulation.in_likelihood:
             self.notes += final_checks.foreign_draws(problem.posterior_draws, surrogate, self.pilot.rng)
         self.take_traits(free)

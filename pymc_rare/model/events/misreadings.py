@@ -18,7 +18,12 @@ SINGLE_PRECISION = (
 def misreadings(model: pm.Model, event: Variable) -> list[str]:
     """Return the findings that the user's own graph gives."""
     of_predictions = dict.fromkeys(finding for x in ancestors([event]) for finding in getattr(x.tag, "findings", ()))
-    return [*_recorded_values(model, event), *_centred_intercepts(model, event), *of_predictions, *_low_precision(model, event)]
+    return [
+        *_recorded_values(model, event),
+        *_centred_intercepts(model, event),
+        *of_predictions,
+        *_low_precision(model, event),
+    ]
 
 
 def _low_precision(model: pm.Model, event: Variable) -> list[str]:
