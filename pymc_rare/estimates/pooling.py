@@ -70,7 +70,10 @@ def joined(run: Run, more: Run) -> Run:
 
 
 def joined_repeats(run: Run, more: Run) -> Run:
-    """Pool two runs of one call. The errors that they share add up, where independent ones add in quadrature."""
+    """Pool two runs of one call. The errors that they share add up, where independent ones add in quadrature.
+
+    So the smaller run may only add error, and the larger then stands alone.
+    """
     whole, runs = joined(run, more), (run, more)
     if not (most := max(run.shared_cov2, more.shared_cov2)):
         return whole
@@ -84,6 +87,8 @@ def joined_repeats(run: Run, more: Run) -> Run:
         shared_cov2=float(shared.sum()) ** 2,
         inverse_ess=max(whole.inverse_ess, min(run.inverse_ess, more.inverse_ess)),
     )
+    if (larger := max(runs, key=lambda x: x.size)).cov2 < whole.cov2:
+        return larger
     if run.exact_interval or more.exact_interval:  # It may allow for what lies beyond the reach of both.
         lower, upper = weights @ [x.interval for x in runs]
         whole = replace(whole, exact_interval=(float(lower), float(upper)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_rare.estimates.exceedance import ExceedanceCurve
-from pymc_rare.estimates.pooling import pool
+from pymc_rare.estimates.pooling import joined_repeats, pool
 from pymc_rare.estimates.run import Run
 
 SMALL, LARGE = Run(0.02, 0.3**2, 1 / 10, 0.5, 100), Run(0.01, 0.1**2, 1 / 40, 0.2, 300)
@@ -31,3 +31,15 @@ def test_the_pooled_band_agrees_with_the_pooled_error():
 
     pooled = pool([with_curve(SMALL), with_curve(LARGE)])
     assert (pooled.curve.probability[0], pooled.curve.cov2[0]) == pytest.approx((pooled.probability, pooled.cov2))
+
+
+def test_an_error_that_two_runs_share_does_not_average_out():
+    run = Run(0.01, 0.3**2 + 0.4**2, 1 / 40, 0.2, 300, shared_cov2=0.3**2)
+    assert joined_repeats(run, run).cov2 == pytest.approx(0.3**2 + 0.4**2 / 2)
+    own = replace(run, shared_cov2=0.0)
+    assert joined_repeats(own, own).cov2 == pytest.approx(0.5**2 / 2)
+
+
+def test_a_smaller_run_that_would_only_add_error_is_left_out():
+    small, large = replace(SMALL, shared_cov2=SMALL.cov2), replace(LARGE, shared_cov2=LARGE.cov2)
+    assert joined_repeats(small, large) is large

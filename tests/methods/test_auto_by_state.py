@@ -74,6 +74,14 @@ def test_an_impossible_event_has_a_bound_above_zero():
     assert found.probability == 0 and 0 < found.interval[1] < 0.1 and found.calls <= 10_000
 
 
+@pytest.mark.parametrize(("unit", "count"), [(1, 1), (1e4, 6)])
+def test_a_condition_that_a_state_rules_out_does_not_cap_its_margin(unit, count):
+    with pm.Model():
+        tripped = pm.Bernoulli("tripped", 1e-7).astype(bool) & (pm.Normal("demand") > 0.5)
+        overload = pm.Normal("load", 0, unit, shape=count).sum() > 5.4 * unit * count**0.5
+        assert_right(sample(tripped | overload, max_calls=20_000), 1e-7 * N.sf(0.5) + N.sf(5.4), cov=0.05, rel=0.15)
+
+
 def test_a_state_that_always_fails():
     with pm.Model():
         assert_solves(pt.eq(pm.Bernoulli("broken", 1e-6), 1) | (pm.Normal("x") > 4.7), 1e-6 + N.sf(4.7))

@@ -88,6 +88,40 @@ def test_a_target_below_an_error_that_draws_cannot_lower_stops_and_says_why():
     assert "cannot bring the cov under 0.03" in stuck.notes[0]
 
 
+@pytest.mark.parametrize("method", ["auto", "subset"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pmr.blackbox(np.arctan, batched=True)(pm.Normal("x")) > 2,
+        lambda: pmr.blackbox(lambda x: np.minimum(x.sum(axis=1), 3), batched=True)(pm.Normal("x", shape=5)) > 4,
+        lambda: pmr.blackbox(lambda x: x.sum())(pm.Bernoulli("x", 0.1, shape=3)) > 3,
+    ],
+    ids=["levels off", "capped", "eight states"],
+)
+def test_an_impossible_event_spares_a_black_box(build, method):
+    with pm.Model():
+        found = pmr.estimate(quietly(build(), method=method))
+    assert found.probability == 0 and found.calls < 100_000 and "impossible" in " ".join(found.findings)
+
+
+@pytest.mark.parametrize("target", [None, 0.9])
+def test_a_rough_estimate_is_reported_unless_the_target_allows_it(target):
+    with pm.Model():
+        result = quietly(pm.Normal("x") > 3, method="mc", max_calls=3000, target_cov=target)
+    found = pmr.estimate(result)
+    assert 0.3 < found.cov < 0.9 and found.converged == bool(target)
+    assert any("is rough" in finding for finding in found.findings) != bool(target)
+
+
+def test_a_proof_load_before_two_loads():
+    passed = stats.truncnorm(-1.5, np.inf, 12, 1)
+    truth, _ = integrate.quad(lambda x: passed.pdf(x) * sf(x, 6) * (2 - sf(x, 6)), 10.5, 20, epsabs=0)
+    with pm.Model():
+        strength = pm.Normal("strength", 12, 1)
+        pm.Potential("proof", pt.where(strength > 10.5, 0, -np.inf))
+        assert_right(sample(pm.Normal("load", 6, 1, shape=2).max() > strength), truth)
+
+
 @pytest.mark.study
 def test_a_small_budget_is_not_biased():
     with pm.Model():

@@ -138,4 +138,12 @@ def test_a_mode_that_chains_found_and_no_fit_reaches_gets_a_finding(monkeypatch)
         result = quietly(pmr.blackbox(lambda x: np.where(x[:, 1] < -5, -1, 5 - x[:, 0]), batched=True)(x))
     found = pmr.estimate(result)
     assert found.probability == pytest.approx(sf(5), rel=0.1) and found.interval[1] > 2 * sf(5)
-    assert "does not reach" in pmr.diagnose(result)[0]
+    assert any("does not reach" in finding for finding in pmr.diagnose(result))
+
+
+def test_a_failure_that_needs_nearly_every_part_down_is_found_and_checked():
+    """Each of two spans needs two of its 20 links, and a link is down a quarter of the time."""
+    with pm.Model():
+        links = pm.Bernoulli("up", 0.75, shape=(2, 20))
+        carried = pmr.blackbox(lambda up: 1.0 * (up.sum(axis=2).min(axis=1) > 1), batched=True)(links)
+        assert_right(sample(carried < 0.5, max_calls=20_000), 2 * stats.binom.cdf(1, 20, 0.75))

@@ -173,3 +173,14 @@ def test_a_copula_has_factors_by_marginal():
         assert set(factors.data_vars) == {"loads", "error", "a", "b", "c"}
         assert factors["a"].item() == pytest.approx(factors["b"].item(), rel=1e-3) and factors["c"].item() < 1e-6
         assert 2 * factors["a"].item() + factors["error"].item() == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1]])
+def test_the_factors_of_correlated_elements_do_not_depend_on_their_order(order):
+    """For a linear margin, Der Kiureghian's γ is each slope times its standard deviation."""
+    corr = np.array([[1, 0.8, 0.3], [0.8, 1, 0.5], [0.3, 0.5, 1]])[np.ix_(order, order)]
+    sd, slope = np.array([[1.0, 2, 3], [2, 1, 0.5]])[:, order]
+    with pm.Model():
+        result = sample(pm.MvNormal("x", np.zeros(3), corr * np.outer(sd, sd)) @ slope > 20, method="form")
+    squares = (sd * slope) ** 2
+    np.testing.assert_allclose(result["importance_factors"]["x"][0], squares / squares.sum(), atol=1e-3)

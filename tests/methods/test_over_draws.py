@@ -104,8 +104,10 @@ def test_discrete_latent_variables():
     with pm.Model():
         broken = pm.Bernoulli("broken", 0.2, shape=40)
         pm.Normal("readings", broken, 1, observed=np.full(40, 0.5))
-        fit = as_fit({"broken": 1 * (np.random.default_rng(0).random((2000, 40)) < 0.2)})
-        result = sample(pm.Normal("new", broken.sum(), 4) > 25, posterior=fit, target_cov=0.08)
+        draws = {"broken": 1 * (np.random.default_rng(0).random((2000, 40)) < 0.2)}
+        event = pm.Normal("new", broken.sum(), 4) > 25
+        result = sample(event, posterior=as_fit(draws, sample_stats={"tune": np.zeros(2000)}), target_cov=0.08)
+        assert findings(quietly(event, posterior=as_fit(draws), max_calls=2000), "if they are an approximation")
     assert_right(result, stats.binom.pmf(np.arange(41), 40, 0.2) @ sf(25, np.arange(41), 4), rel=0.3)
 
 

@@ -134,12 +134,54 @@ def test_a_prediction_follows_new_data_and_leaves_the_model_alone(shape):
     assert [rv.name for rv in model.free_RVs] == ["slope"] and len(model["dose"].get_value()) == 12
 
 
+def row_effects(**shape):
+    """Each effect has the posterior N(1.5, 1/2)."""
+    load = pm.Data("load", np.zeros(3), dims=shape.get("dims"))
+    return pm.Normal("y", load + pm.Normal("effect", **shape), 1, observed=[3.0, 3, 3], dims=shape.get("dims"))
+
+
 @pytest.mark.parametrize("rows", [1, 3])
-def test_a_prediction_redraws_the_latent_variables_of_new_rows(rows):
+def test_a_prediction_redraws_the_latent_variables_of_new_rows_and_names_them(rows):
+    with pm.Model(coords={"row": range(3)}), pytest.warns(pmr.ReliabilityWarning, match="drew 'effect' afresh"):
+        result = sample(pmr.predictive(row_effects(dims="row"), {"load": np.ones(rows)})[0] > 8)
+    assert_right(result, stats.norm.sf(7 / 2**0.5))
+
+
+def test_data_that_equal_the_old_keep_the_fitted_effects():
     with pm.Model(coords={"row": range(3)}):
-        load = pm.Data("load", np.zeros(3), dims="row")
-        y = pm.Normal("y", load + pm.Normal("effect", dims="row"), 1, observed=[3.0, 3, 3], dims="row")
-        assert_right(sample(pmr.predictive(y, {"load": np.ones(rows)})[0] > 8), stats.norm.sf(7 / 2**0.5))
+        result = sample(pmr.predictive(row_effects(dims="row"), {"load": np.zeros(3)})[0] > 7)
+    assert_right(result, stats.norm.sf(7, 1.5, 1.5**0.5))
+
+
+def test_new_rows_that_keep_the_old_rows_effects_are_pointed_out():
+    with pm.Model(), pytest.warns(pmr.ReliabilityWarning, match="keeps the value of 'effect'"):
+        result = sample(pmr.predictive(row_effects(shape=3), {"load": np.ones(3)})[0] > 8)
+    assert_right(result, stats.norm.sf(7, 1.5, 1.5**0.5))
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_new_rows_are_not_broadcast_against_the_old_rows_effects(rows):
+    fit = as_fit(
+        {"effect": np.random.default_rng(0).normal(1.5, 0.5**0.5, (1000, 3))},
+        constant_data={"load": np.zeros(3)},
+        observed_data={"y": np.full(3, 3.0)},
+    )
+    with pm.Model() as model:
+        y = row_effects(shape=3)
+        with pytest.raises(ValueError, match=f"length {rows} in 'load' and 3 in 'effect'"):
+            pmr.predictive(y, {"load": np.ones(rows)})
+        pm.set_data({"load": np.ones(rows)})
+        with pytest.raises(ValueError, match="do not follow the new data"):
+            sample((model["load"] + model["effect"])[0] > 6, posterior=fit)
+
+
+def test_every_column_of_a_new_row_must_be_given():
+    with pm.Model():
+        mean = pm.Normal("slope") * pm.Data("load", np.ones(3)) + pm.Data("wind", np.arange(3.0))
+        y = pm.Normal("y", mean, observed=np.ones(3))
+        with pytest.raises(ValueError, match="1 in 'load' and 3 in 'wind'"):
+            pmr.predictive(y, {"load": [2.0]})
+        assert pm.draw(pmr.predictive(y, {"load": [2.0], "wind": [0.0]})).shape == (1,)
 
 
 @pytest.mark.parametrize(

@@ -35,3 +35,29 @@ def test_an_event_holds_exactly_where_a_branch_does(name):
         gaps, _ = problem.union_gaps(u, {}, of_failure)
         np.testing.assert_array_equal(gaps.min(axis=1) <= 0, failed == of_failure)
         assert count in (None, gaps.shape[1])
+
+
+def finish_time(x):
+    """Twelve jobs pass five machines in turn, along any of 1,365 paths."""
+    done = [0.0] * 6
+    for job, machine in np.ndindex(12, 5):
+        done[machine + 1] = pt.maximum(done[machine], done[machine + 1]) + x[5 * job + machine]
+    return done[-1]
+
+
+def running_maximum(x):
+    """Each term reads the two before it, so there are 1e8 paths."""
+    before, last = x[0], x[1]
+    for i in range(2, 40):
+        before, last = last, pt.maximum(last, pt.maximum(before, x[i]))
+    return last
+
+
+@pytest.mark.parametrize(("build", "limit"), [(finish_time, 12), (running_maximum, 2)])
+def test_a_recursion_of_maxima_is_not_read_path_by_path(build, limit):
+    with pm.Model():
+        problem = problem_of(build(pm.Normal("x", shape=60)) > limit)
+    u = np.random.default_rng(0).standard_normal((500, 60))
+    failed, (gaps, _) = problem.evaluate_margin(u, {}).margin <= 0, problem.union_gaps(u, {}, True)
+    assert 0.01 < failed.mean() < 0.99 and gaps.shape[1] < 500
+    np.testing.assert_array_equal(gaps.min(axis=1) <= 0, failed)

@@ -8,6 +8,8 @@ from scipy import stats
 import pymc_rare as pmr
 from pymc_rare.questions.conditional import _spread
 
+QUIET = {"progressbar": False, "random_seed": 1}
+
 
 @pytest.fixture
 def event():
@@ -53,6 +55,65 @@ def test_bad_values_are_refused(event):
         pmr.fragility(event, at={"other": [1.0]})
     with pytest.raises(ValueError, match="same number of values"):
         pmr.fragility(event, at={"theta": 1.0})
+
+
+def test_values_of_the_wrong_shape_are_refused():
+    with pm.Model():
+        event = (pm.Normal("load", shape=3) * pm.Data("span", np.ones(3))).sum() > 5
+        for at in ({"load": [1.0, 2.0]}, {"load": np.ones((2, 1))}, {"span": np.ones((2, 4))}):
+            with pytest.raises(ValueError, match=r"must have its shape, \(3,\)"):
+                pmr.fragility(event, at=at)
+
+
+def test_data_that_the_likelihood_reads_refit_the_model_with_a_warning():
+    with pm.Model():
+        slope, dose = pm.Normal("slope"), pm.Data("dose", 1.0)
+        pm.Normal("seen", slope * dose, observed=2.0)
+        with pytest.warns(pmr.ReliabilityWarning, match="reads 'dose', so each point refits"):
+            refitted = pmr.fragility(pm.Normal("next", slope * dose) > 7, at={dose: [2.0]}, **QUIET)
+        own = pm.Data("new_dose", 1.0)
+        predicted = pmr.fragility(pm.Normal("new", slope * own) > 7, at={own: [2.0]}, **QUIET)
+    assert_close(refitted["probability"], refitted["cov"], stats.norm.sf(7, 1.6, 1.8**0.5))
+    assert_close(predicted["probability"], predicted["cov"], stats.norm.sf(7, 2, 3**0.5))
+
+
+def copula():
+    return pmr.GaussianCopula("sea", {"wind": pm.Normal.dist(), "wave": pm.Normal.dist()}, corr=[[1, 0.7], [0.7, 1]])
+
+
+def common_cause():
+    storm = pm.Normal("storm", 0, 0.6)
+    return pm.Normal("wind", storm), pm.Normal("wave", storm, 0.8)
+
+
+@pytest.mark.parametrize("build", [copula, common_cause])
+def test_a_variable_that_is_set_loses_its_correlation_with_a_warning(build):
+    with pm.Model(), pytest.warns(pmr.ReliabilityWarning, match="sets 'wind' as pm.do would, which drops"):
+        wind, wave = build()
+        curve = pmr.fragility(wind + wave > 7, at={wind: [3.0]}, **QUIET)
+    assert_close(curve["probability"], curve["cov"], stats.norm.sf(4))
+
+
+@pytest.mark.parametrize("question", ["fragility", "probability_spread"])
+def test_ctrl_c_ends_the_whole_call_and_leaves_out_the_spoilt_point(question):
+    means = []
+
+    def simulator(x, mean):
+        means.append(float(mean[0]))
+        if len(set(means)) == 3 and means.count(means[-1]) == 2:
+            raise KeyboardInterrupt
+        return x + mean
+
+    with pm.Model(), pytest.warns(pmr.ReliabilityWarning, match="interrupted"):
+        event = pmr.blackbox(simulator, batched=True)(pm.Normal("x"), pm.Normal("mean", 0, 0.3)) > 3
+        own = {"at": {"mean": np.arange(5) / 4}} if question == "fragility" else {"parameters": ["mean"], "draws": 5}
+        table = getattr(pmr, question)(event, **own, **QUIET)
+    exact = stats.norm.sf(3 - table["mean"].values[:2])
+    assert len(set(means)) == 3 and table["converged"].values.tolist() == [True, True, False, False, False]
+    assert_close(table["probability"][:2], table["cov"][:2], exact)
+    assert np.isnan(table["probability"][2:]).all()
+    if question == "probability_spread":
+        assert table["interval"].values == pytest.approx(np.quantile(exact, [0.05, 0.95]), rel=0.1)
 
 
 def test_known_noise_is_taken_out_of_the_spread_and_the_interval():

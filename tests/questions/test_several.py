@@ -1,5 +1,7 @@
 """The probabilities of several events, return levels, and means given failure."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -107,14 +109,52 @@ def test_the_return_level_of_a_count_at_each_site():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_rare.ReliabilityWarning")  # Without a seed, so few calls may give a finding.
-def test_checkpoints_resume_without_a_seed_but_not_for_another_level(tmp_path):
+def test_checkpoints_resume_without_a_seed_but_not_for_another_quantity(tmp_path):
     options = {"progressbar": False, "max_calls": 3000, "checkpoint": tmp_path / "run.npz"}
     with pm.Model():
         new = pm.Normal("new", many_means(2)[0][0])
         first, again = (pmr.return_level(new, 1e-2, **options) for _ in range(2))
         assert first.identical(again)
         with pytest.raises(ValueError, match="another model or event"):
-            pmr.return_level(new, 3e-2, **options)
+            pmr.return_level(new + 1, 1e-2, **options)
+
+
+def test_levels_in_the_lower_tail():
+    wanted, law = np.array([0.5, 0.95, 1 - 1e-4, 1 - 1e-8]), stats.weibull_min(4, scale=30)
+    with pm.Model():
+        found = pmr.return_level(pm.Weibull("strength", 4, 30), wanted, **QUIET)
+    np.testing.assert_allclose(law.cdf(found["level"]), 1 - wanted, rtol=0.1)
+    assert np.all((found["lower"] < found["level"]) & (found["level"] < found["upper"]))
+
+
+def test_the_lower_tail_of_a_count():
+    with pm.Model():
+        found = pmr.return_level(pm.Poisson("count", 40), 1 - 1e-6, **QUIET)
+    assert found["level"] == stats.poisson.ppf(1e-6, 40)
+
+
+def test_levels_resume_with_more_calls_and_pay_only_for_those(tmp_path):
+    paid, wanted = [], [1e-2, 1e-4]
+    box = pmr.blackbox(lambda x: paid.append(len(x)) or x, batched=True)
+    with pm.Model():
+        height, options = box(pm.Gumbel("x", 3, 0.3)), QUIET | {"checkpoint": tmp_path / "run.npz", "method": "subset"}
+        first = pmr.return_level(height, wanted, max_calls=20_000, **options)
+        paid.clear()
+        more = pmr.return_level(height, wanted, max_calls=60_000, **options)
+    added = int((more["calls"] - first["calls"]).sum())
+    assert 60_000 < added <= sum(paid) < added + 50 and (more["calls"] <= 60_000).all()
+    assert ((more["upper"] - more["lower"]) < (first["upper"] - first["lower"])).all()
+    np.testing.assert_allclose(stats.gumbel_r.sf(more["level"], 3, 0.3), wanted, rtol=0.25)
+
+
+@pytest.mark.parametrize("ask", [lambda x, **k: pmr.probabilities(x > 2, **k), partial(pmr.return_level, probability=0.1)])
+def test_var_names_is_checked_and_said_to_have_no_effect(ask):
+    with pm.Model():
+        x = pm.Normal("x")
+        with pytest.raises((KeyError, ValueError), match="typo"):
+            ask(x, var_names=["typo"], **QUIET)
+        with pytest.warns(UserWarning, match="var_names has no effect"):
+            ask(x, var_names=["x"], **QUIET)
 
 
 def test_a_level_that_no_run_reached_is_missing():

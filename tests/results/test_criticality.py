@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import problem_of, sample
+from helpers import problem_of, quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
@@ -69,7 +69,7 @@ def test_a_network_has_its_cut_sets_and_no_negative_noise():
         event = networks.disconnected(graph, pm.Bernoulli("up", 1 - q), terminals=ends)
         result = sample(event)
         with pytest.raises(ValueError, match="no cut sets"):
-            pmr.cut_sets(sample(event, method="subset", draws=500))
+            pmr.cut_sets(quietly(event, method="subset", draws=500))
     names, edges = [f"{a}-{b}" for a, b in graph.edges], list(graph.edges)
     pairs = {
         (names[i], names[j]): q[i] * q[j]

@@ -2,8 +2,9 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
-from helpers import assert_solves, quietly
+from helpers import assert_right, assert_solves, quietly, sample
 from scipy import stats
 
 import pymc_rare as pmr
@@ -75,3 +76,21 @@ def test_a_stall_at_a_state_that_the_data_rule_out_bounds_nothing():
         result = quietly(pm.Normal("load") + 0.5 * x + 6 * offset > 5, max_calls=20_000)
     assert pmr.estimate(result).interval[1] > stats.norm.sf(5 / 1.05**0.5)
     assert any("stalled" in finding for finding in pmr.diagnose(result))
+
+
+def test_rare_states_that_the_proposal_tries_are_not_reported():
+    with pm.Model():
+        working = pm.Bernoulli("starts", 1 - 1e-5, shape=2).cumprod()
+        life = pm.Exponential("life", 1, shape=3)
+        result = sample(life[0] + (working * life[1:]).sum() < 0.01, max_calls=20_000)
+    assert_right(result, [1e-5, 1e-5, 1 - 2e-5] @ stats.gamma.cdf(0.01, [1, 2, 3]), rel=0.15)
+
+
+def test_single_precision_is_reported():
+    def findings():
+        with pm.Model():
+            return pmr.diagnose(quietly((pm.Bernoulli("up", 1 - 1e-8) < 1) | (pm.Normal("x") > 6), max_calls=4000))
+
+    with pytensor.config.change_flags(floatX="float32"):
+        assert any("float32" in finding for finding in findings())
+    assert not findings()

@@ -105,8 +105,8 @@ def test_foreign_and_future_results_are_refused(result):
 
 def test_findings_are_tripped(model):
     assert pmr.diagnose(result := sample(model=model, method="subset")) == []
-    with pytest.warns(pmr.ReliabilityWarning, match="independent lineages"):
-        sample(model=model, method="subset", draws=60)
+    rough, few = pmr.diagnose(quietly(model=model, method="subset", draws=60))
+    assert "the estimate is rough" in rough and "independent lineages" in few
     result["reliability"]["chain_probability"].values[0] *= 10
     result["reliability"]["chains_disagree"].values[()] = disagreement(
         *pmr.summary(result)[["probability", "cov", "lineages"]].values[:2].T
