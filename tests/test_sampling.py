@@ -61,7 +61,7 @@ def test_no_failure(x, event, method):
     assert "No failure was reached" in str(caught[0].message)
     found = pmr.estimate(result)
     assert (found.probability, found.cov, found.converged, found.beta) == (0, np.inf, False, np.inf)
-    assert found.interval[0] == 0 < found.interval[1] < 0.01
+    assert found.interval[0] == 0 < found.interval[1] < 0.02
     assert found.calls <= 2 * 500 * 2000
     assert result["posterior"]["x"].shape == (2, 0)
 

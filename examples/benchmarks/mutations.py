@@ -122,6 +122,7 @@ MUTATIONS = [
         ("pool: ESS", "shares**2 @ [run.inverse_ess", "weights**2 @ [run.inverse_ess", "variances_add"),
         ("pool: scatter between runs", "if independent else cov2", "if False else cov2",
          "estimates/test_uncertainty.py sample_variance"),
+        ("pool: shared error", "2 * float(shared.prod())", "0", "share_does"),
         ("pool: independence", "all(run.independent", "any(run.independent", "weakest"),
         ("pool: binomial", "all(run.binomial", "any(run.binomial", "weakest"),
         ("pool: bound", "max(run.bound", "min(run.bound", "weakest"),
@@ -206,7 +207,8 @@ MUTATIONS = [
     ),
     *within(
         "smc/splitting.py", "smc/test_splitting.py",
-        ("splitting: first bound", "else effective_size(self.start)", "else level.count", "first_level"),
+        ("splitting: first bound", "else effective_size(start))", "else first)", "first_level"),
+        ("splitting: bound by depth", " bound=bound,", " bound=self.bound,", "false_bound"),
         ("splitting: bound's error", "(self.mass, cov2, inverse_ess)", "(self.mass, 0.0, inverse_ess)", "later_level"),
         ("splitting: earlier bound", "min(self.bound, bound_", "min(1.0, bound_", "later_level"),
         ("splitting: one lineage", "if inverse_ess > 0.9:", "if False:", "single_lineage"),

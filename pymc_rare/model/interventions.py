@@ -26,10 +26,11 @@ def check_values(model: pm.Model, event: Variable, values: Mapping[Variable, Arr
         raise ValueError(f"The event does not depend on {', '.join(unused)}. Pass a variable that it uses.")
     for x, value in values.items():
         shape, given = _shape(model, x), value.shape[1:]
-        if shape not in (None, given) and (x in read or x not in model.data_vars or 1 in given):
+        may_differ = x in model.data_vars and x not in read and 1 not in given
+        if len(given) != x.ndim or shape not in (None, given) and not may_differ:
             raise ValueError(
-                f"Each value of '{x.name}' in at= must have its shape, {shape}, but has {given}. Pass an array of "
-                f"shape {(len(value), *(shape or ()))}. For data of another shape, call pm.set_data first."
+                f"Each value of '{x.name}' in at= must have its shape, {shape or x.type.shape}, but has {given}. Pass an array of "
+                f"shape {(len(value), *(shape or x.type.shape))}. For data of another shape, call pm.set_data first."
             )
 
 

@@ -132,11 +132,11 @@ def _again(node: Apply, inputs: list[Variable]) -> list[Variable]:
     outputs, op = list(copy.outputs), node.op
     if isinstance(op, RandomVariable | SymbolicRandomVariable) and op.ndims_params is not None:
         draw, size = copy.default_output(), op.size_param(copy)
-        batches = [(p, p.ndim - core) for p, core in zip(op.dist_params(copy), op.ndims_params, strict=True)]
         if size is not None and hasattr(size.type, "shape") and (ndim := draw.ndim - op.ndim_supp):
             lengths = [size[i] for i in range(ndim)]
-            for p, count in batches:
-                for axis in (axis for axis in range(min(count, ndim)) if p.type.shape[count - 1 - axis] != 1):
+            for old, p, core in zip(op.dist_params(node), op.dist_params(copy), op.ndims_params, strict=True):
+                count = p.ndim - core  # The old parameter tells which axes are broadcast: a single new row is not.
+                for axis in (axis for axis in range(min(count, ndim)) if old.type.shape[count - 1 - axis] != 1):
                     lengths[-1 - axis] = p.shape[count - 1 - axis]
             outputs[draw.index] = change_dist_size(draw, pt.stack(lengths))
     return outputs

@@ -141,9 +141,7 @@ def fragility(
     if observed := [x.name for x in variables if x in model.observed_RVs]:
         raise ValueError(f"{observed[0]} is observed. To vary its data, hold them in a pm.Data and name that in at=.")
     values = {x: np.asarray(value) for x, value in zip(variables, at.values(), strict=True)}
-    if len({v.shape[:1] for v in values.values()}) > 1 or any(
-        v.ndim != x.ndim + 1 or not len(v) for x, v in values.items()
-    ):
+    if len(counts := {v.shape[:1] for v in values.values()}) > 1 or counts & {(), (0,)}:
         raise ValueError("at= needs the same number of values for each variable, along one extra, leading axis.")
     event, [rng] = find_event(model, failure), arguments.generators(random_seed, 1)
     check_values(model, event, values)

@@ -69,7 +69,7 @@ def test_a_discrete_cause_beside_a_continuous_rate():
 @pytest.mark.parametrize("is_fitted", [False, True])
 def test_rates_learned_from_failure_counts(is_fitted):
     law = stats.beta(1 + np.array([2, 0]), 1 + np.array([998, 3000]))
-    fit = as_fit({"rate": law.rvs((2000, 2), np.random.default_rng(0))})
+    fit = as_fit({"rate": law.rvs((2000, 2), np.random.default_rng(0))}, sample_stats={"tune": np.zeros(2000)})
     with pm.Model():
         rate = pm.Uniform("rate", shape=2)
         pm.Binomial("seen", [1000, 3000], rate, observed=[2, 0])

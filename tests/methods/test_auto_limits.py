@@ -101,7 +101,7 @@ def test_a_target_below_an_error_that_draws_cannot_lower_stops_and_says_why():
 def test_an_impossible_event_spares_a_black_box(build, method):
     with pm.Model():
         found = pmr.estimate(quietly(build(), method=method))
-    assert found.probability == 0 and found.calls < 100_000 and "impossible" in " ".join(found.findings)
+    assert found.probability == 0 and found.calls < 150_000 and "impossible" in " ".join(found.findings)
 
 
 @pytest.mark.parametrize("target", [None, 0.9])

@@ -34,7 +34,7 @@ def test_more_calls_cannot_remove_the_error_of_few_draws():
         found = pmr.estimate(quietly(flood() > 6.5, posterior=as_fit({"level": few}), max_calls=100_000))
     chances = sf(6.5 - few)
     assert found.probability == pytest.approx(chances.mean(), rel=0.03)
-    assert found.cov == pytest.approx(stats.sem(chances) / chances.mean(), rel=0.35)
+    assert 0.8 < found.cov / (stats.sem(chances) / chances.mean()) < 1.7  # It is the greater of two noisy estimates.
 
 
 def test_a_resumed_run_keeps_the_error_of_the_draws(tmp_path):

@@ -137,7 +137,7 @@ def test_levels_resume_with_more_calls_and_pay_only_for_those(tmp_path):
     paid, wanted = [], [1e-2, 1e-4]
     box = pmr.blackbox(lambda x: paid.append(len(x)) or x, batched=True)
     with pm.Model():
-        height, options = box(pm.Gumbel("x", 3, 0.3)), QUIET | {"checkpoint": tmp_path / "run.npz", "method": "subset"}
+        height, options = box(pm.Gumbel("x", 3, 0.3)), QUIET | {"checkpoint": tmp_path / "run.npz"}
         first = pmr.return_level(height, wanted, max_calls=20_000, **options)
         paid.clear()
         more = pmr.return_level(height, wanted, max_calls=60_000, **options)
@@ -147,7 +147,9 @@ def test_levels_resume_with_more_calls_and_pay_only_for_those(tmp_path):
     np.testing.assert_allclose(stats.gumbel_r.sf(more["level"], 3, 0.3), wanted, rtol=0.25)
 
 
-@pytest.mark.parametrize("ask", [lambda x, **k: pmr.probabilities(x > 2, **k), partial(pmr.return_level, probability=0.1)])
+@pytest.mark.parametrize(
+    "ask", [lambda x, **k: pmr.probabilities(x > 2, **k), partial(pmr.return_level, probability=0.1)]
+)
 def test_var_names_is_checked_and_said_to_have_no_effect(ask):
     with pm.Model():
         x = pm.Normal("x")
