@@ -28,9 +28,10 @@ def check_values(model: pm.Model, event: Variable, values: Mapping[Variable, Arr
         shape, given = _shape(model, x), value.shape[1:]
         may_differ = x in model.data_vars and x not in read and 1 not in given
         if len(given) != x.ndim or shape not in (None, given) and not may_differ:
+            wanted = shape or x.type.shape
             raise ValueError(
-                f"Each value of '{x.name}' in at= must have its shape, {shape or x.type.shape}, but has {given}. Pass an array of "
-                f"shape {(len(value), *(shape or x.type.shape))}. For data of another shape, call pm.set_data first."
+                f"Each value of '{x.name}' in at= must have its shape, {wanted}, but has {given}. Pass an array of "
+                f"shape {(len(value), *wanted)}. For data of another shape, call pm.set_data first."
             )
 
 

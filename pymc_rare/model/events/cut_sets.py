@@ -6,6 +6,7 @@ that together bring the event about. Logic gives them, and so does a maximum, mi
 
 from collections.abc import Sequence
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -38,7 +39,7 @@ def _either(first: CutSets, second: CutSets) -> CutSets:
 
 
 #: By whether any one operand is enough: a ufunc on arrays of ``CutSets``.
-_JOIN = {True: np.frompyfunc(_either, 2, 1), False: np.frompyfunc(_both, 2, 1)}
+_JOIN: dict[bool, Any] = {True: np.frompyfunc(_either, 2, 1), False: np.frompyfunc(_both, 2, 1)}
 
 
 def _joined(is_any: bool, parts: Sequence[Array]) -> Array:
