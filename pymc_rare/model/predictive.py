@@ -57,7 +57,7 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
     # The components of a mixture or of a censored variable are unnamed draws, and part of this one.
     parents = [x for x in ancestors(draw.owner.inputs) if x.name and is_draw(x.owner)]
     own = set(filter(is_draw, toposort([draw], blockers=parents)))
-    shapes, changed = Shapes(), set(new)
+    shapes, changed, wide = Shapes(), set(new), dict(new)
     beside: set[Variable] = set()  # The latent variables that meet the new data element by element.
     for node in toposort([draw], blockers=list(new)):
         if changed.intersection(node.inputs):
@@ -66,17 +66,22 @@ def predictive(observed: Any, data: Mapping[Any, Any] | None = None, *, model: p
                 check_lengths(lengths)
                 beside.update(*map(latent_rows, lengths))
         if node is draw.owner or node in own or any(x in new for x in node.inputs):
-            new.update(zip(node.outputs, _again(node, [new.get(x, x) for x in node.inputs]), strict=True))
+            new |= _again(node, new)
+            wide |= _again(node, wide, repeats_one_row=True)
     redrawn = [x.name for x in parents if x in new]
     stale = [x.name for x in parents if x in beside - changed and shapes.of(x) == shapes.of(draw)]
-    new[draw].tag.findings = [
+    # Checkpoints hold a column for every old row where there is one new row. So those are drawn, and the first is kept.
+    result = new[draw]
+    if data and (shape := shapes.of(result)) != shapes.of(wide[draw]):
+        result = wide[draw][tuple(map(slice, shape))]
+    result.tag.findings = [
         finding.format(", ".join(f"'{name}'" for name in sorted(names)))
         for finding, names in ((REDRAWN, redrawn), (STALE, stale))
         if names
     ]
     dims = model.named_vars_to_dims.get(draw.name) if model else None
-    new[draw].tag.dims = dims if not data else None  # Other data have other labels.
-    return new[draw]
+    result.tag.dims = dims if not data else None  # Other data have other labels.
+    return result
 
 
 def _observed_draw(observed: Any, model: pm.Model | None) -> Variable:
@@ -122,9 +127,12 @@ def _new_values(draw: Variable, data: Mapping[Any, Any], model: pm.Model | None)
     return new
 
 
-def _again(node: Apply, inputs: list[Variable]) -> list[Variable]:
+def _again(node: Apply, new: Mapping[Variable, Variable], repeats_one_row: bool = False) -> dict[Variable, Variable]:
     """Apply a node to new inputs. A draw gets its own generator, and its parameters' length on each axis they have."""
-    inputs = [pytensor.shared(np.random.default_rng()) if isinstance(x.type, RandomType) else x for x in inputs]
+    inputs = [
+        pytensor.shared(np.random.default_rng()) if isinstance(x.type, RandomType) else new.get(x, x)
+        for x in node.inputs
+    ]
     copy = node.clone_with_new_inputs(inputs, strict=False)
     for out in copy.outputs:
         out.name = None
@@ -135,8 +143,8 @@ def _again(node: Apply, inputs: list[Variable]) -> list[Variable]:
         if size is not None and hasattr(size.type, "shape") and (ndim := draw.ndim - op.ndim_supp):
             lengths = [size[i] for i in range(ndim)]
             for old, p, core in zip(op.dist_params(node), op.dist_params(copy), op.ndims_params, strict=True):
-                count = p.ndim - core  # The old parameter tells which axes are broadcast: a single new row is not.
-                for axis in (axis for axis in range(min(count, ndim)) if old.type.shape[count - 1 - axis] != 1):
+                count, known = p.ndim - core, (p if repeats_one_row else old).type.shape
+                for axis in (axis for axis in range(min(count, ndim)) if known[count - 1 - axis] != 1):
                     lengths[-1 - axis] = p.shape[count - 1 - axis]
             outputs[draw.index] = change_dist_size(draw, pt.stack(lengths))
-    return outputs
+    return dict(zip(node.outputs, outputs, strict=True))

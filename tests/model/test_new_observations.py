@@ -227,3 +227,19 @@ def test_an_observed_variable_in_an_event_is_pointed_out():
             pmr.predictive(response)[0] > 9,
         ):
             assert not compiled(event, None).notes
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda x: pm.Normal("y", x, observed=np.zeros(5)),
+        lambda x: pm.Normal("y", x + pm.Normal("effect", 0 * x, 0.6, shape=5), 0.8, observed=np.zeros(5)),
+        lambda x: pm.Censored("y", pm.Normal.dist(x), lower=-9, upper=9, observed=np.zeros(5)),
+        lambda x: pm.NormalMixture("y", [0.5, 0.5], x[:, None] + [0, 0], 1, observed=np.zeros(5)),
+    ],
+    ids=["plain", "latent", "censored", "mixture"],
+)
+def test_one_new_row_gives_one_draw(observe):
+    with pm.Model():
+        new = pmr.predictive(observe(pm.Data("x", np.zeros(5))), {"x": [1.0]})
+        assert_right(quietly(pt.any(new > 5)), stats.norm.sf(4))
