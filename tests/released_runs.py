@@ -1,6 +1,7 @@
-"""The calls that made the files in ``fixtures/format-1``. They use public names only, so any release can run them.
+"""The calls that made the files in ``fixtures/format-1`` and ``format-3``.
 
-A file is named after its call. A checkpoint has the number of the stage that it was saved at as well.
+They use public names only, so any release can run them. A file is named after its call. A checkpoint has the number of
+the stage that it was saved at as well.
 """
 
 import warnings
@@ -11,6 +12,7 @@ import networkx as nx
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from helpers import as_fit, many_means
 from scipy import stats
 
 import pymc_rare as pmr
@@ -86,6 +88,52 @@ def ring():
     return pmr.networks.disconnected(nx.cycle_graph(5), up), stats.binom.sf(1, 5, 0.01)
 
 
+def two_signs():
+    x, grid = pm.Normal("x", 1, 1), np.linspace(-4, 4, 40_001)
+    pm.Normal("reading", x**2, 0.1, observed=9.0)
+    weight = stats.norm.pdf(grid, 1) * stats.norm.pdf(9, grid**2, 0.1)
+    return pm.Normal("load") - 0.5 * x > 4, np.average(sf(4 + grid / 2), weights=weight)
+
+
+def large_fit():
+    means, known, _ = many_means(31)
+    draws = known.rvs((400, 31), np.random.default_rng(0))
+    fit = as_fit({"means": draws}, sample_stats={"lp": known.logpdf(draws).sum(axis=1)})
+    return pm.Normal("x", means[0], 2) > 6, sf(6, known.mean()[0], 4.5**0.5), fit
+
+
+def bare_fit():
+    return *measured(), as_fit({"mean": np.random.default_rng(0).normal(0.5, 3**-0.5, 500)})
+
+
+def costly_with_data():
+    mean = pm.Normal("mean")
+    pm.Normal("readings", mean, observed=[0.5, 1.0])
+    return pmr.blackbox(lambda x, mean: x + mean)(pm.Normal("x"), mean) > 4, sf(4, 0.5, np.sqrt(4 / 3))
+
+
+def one_new_row():
+    seen = pm.Normal("seen", pm.Normal("slope") * pm.Data("x", np.ones(2)), observed=[0.5, 1.0])
+    return pmr.predictive(seen, {"x": [2.0]})[0] > 6, sf(6, 1, np.sqrt(7 / 3))
+
+
+def uncertain_rate():
+    down = pm.Bernoulli("down", pm.Beta("chance", 1, 99), shape=3)
+    return down.sum() >= 2, stats.betabinom.sf(1, 3, 1, 99)
+
+
+def costly(store=None):
+    box = pmr.blackbox(lambda x: x[0] + x[1], store=store)
+    return box(pm.Normal("x", shape=2)) > 5, sf(5 / np.sqrt(2))
+
+
+def levels(**more):
+    """Return two levels of a standard normal."""
+    with pm.Model():
+        options = {"draws": 100, "max_calls": 4000, "random_seed": 1, "progressbar": False, "cores": 1} | more
+        return pmr.return_level(pm.Normal("x"), [1e-2, 1e-3], **options)
+
+
 @dataclass(frozen=True)
 class Call:
     build: Callable
@@ -95,9 +143,9 @@ class Call:
         """Return the result and the true probability."""
         with pm.Model(), warnings.catch_warnings():
             warnings.simplefilter("ignore", pmr.ReliabilityWarning)
-            event, truth = self.build()
+            event, truth, *fit = self.build()
             options = {"draws": 100, "random_seed": 1, "progressbar": False, "cores": 1} | self.options | more
-            return pm.sample_rare(event, **options), truth
+            return pm.sample_rare(event, posterior=fit[0] if fit else None, **options), truth
 
 
 CALLS = {
@@ -127,4 +175,17 @@ CALLS = {
     "gbas": Call(common, {"method": pmr.GBAS(0.3, 0.1)}),
     "islands": Call(hierarchy, {"method": pmr.Islands(["mean"], particles=8), "draws": 40, "target_cov": 0.1}),
     "islands_data": Call(measured, {"method": pmr.Islands(["mean"], 8, [2, 1]), "draws": 40, "target_cov": 0.1}),
+}
+
+#: Those whose studies came with format 3.
+LATER_CALLS = {
+    "diagram": Call(uncertain_rate, {"max_calls": 4000}),
+    "surrogate": Call(costly, {"max_calls": 24}),
+    "by_state": Call(mixed, {"max_calls": 10_000}),
+    "continued": Call(mixed, {"max_calls": 20_000}),  # It went on from the finished checkpoint of "by_state".
+    "by_mode": Call(two_signs, {"max_calls": 10_000}),
+    "over_draws": Call(large_fit, {"max_calls": 6000, "var_names": []}),
+    "bare_fit": Call(bare_fit, {"max_calls": 4000}),
+    "surrogate_data": Call(costly_with_data, {"max_calls": 24}),
+    "one_new_row": Call(one_new_row, {"max_calls": 4000}),
 }
