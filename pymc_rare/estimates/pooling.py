@@ -12,10 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_rare.estimates.exceedance import ExceedanceCurve
-from pymc_rare.estimates.run import LARGEST_WEIGHTS, Failures, Run
+from pymc_rare.estimates.run import LARGEST_WEIGHTS, MORE_CALLS, Failures, Run
 from pymc_rare.estimates.states import WeightedStates
 from pymc_rare.estimates.uncertainty import cov2_of_mean
 from pymc_rare.problem.population import Population
+
+REPEATS_DISAGREE = (
+    "The saved run gave {:.2g} and the new one {:.2g}, which is further apart than their intervals allow. One may have "
+    f"missed a way of failing, so the interval was widened to cover both. {MORE_CALLS}"
+)
 
 
 def pool(runs: Sequence[Run]) -> Run:
@@ -72,9 +77,15 @@ def joined(run: Run, more: Run) -> Run:
 def joined_repeats(run: Run, more: Run) -> Run:
     """Pool two runs of one call. The errors that they share add up, where independent ones add in quadrature.
 
-    So the smaller run may only add error, and the larger then stands alone.
+    So the smaller run may only add error, and the larger then stands alone, unless the two disagree.
     """
     whole, runs = joined(run, more), (run, more)
+    lower, upper = np.transpose([x.interval for x in runs])
+    if lower.max() > upper.min():
+        note = REPEATS_DISAGREE.format(run.probability, more.probability)
+        spread = (run.probability - more.probability) / (2 * whole.probability)
+        interval = float(lower.min()), float(upper.max())
+        return replace(whole, cov2=max(whole.cov2, spread**2), exact_interval=interval, notes=(*whole.notes, note))
     if not (most := max(run.shared_cov2, more.shared_cov2)):
         return whole
     weights = np.array([x.size for x in runs]) / whole.size
@@ -90,8 +101,7 @@ def joined_repeats(run: Run, more: Run) -> Run:
     if (larger := max(runs, key=lambda x: x.size)).cov2 < whole.cov2:
         return larger
     if run.exact_interval or more.exact_interval:  # It may allow for what lies beyond the reach of both.
-        lower, upper = weights @ [x.interval for x in runs]
-        whole = replace(whole, exact_interval=(float(lower), float(upper)))
+        whole = replace(whole, exact_interval=(float(weights @ lower), float(weights @ upper)))
     return whole
 
 

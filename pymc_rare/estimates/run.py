@@ -52,7 +52,7 @@ class Run:
     probability: float
     cov2: float  #: The squared coefficient of variation.
     inverse_ess: float  #: One over the effective number of lineages.
-    bound: float  #: An upper confidence limit of the probability, used if no failure was reached.
+    bound: float  #: An upper confidence limit of the probability, used if no failure was reached, or only by luck.
     size: float  #: The effort that was planned, by which runs are weighted.
     roots: int = 0  #: The number of root labels in use, by which pooling offsets the next run's.
     independent: bool = False  #: Whether the estimate is a plain mean over ``size`` independent roots.
@@ -91,7 +91,8 @@ class Run:
         if self.probability == 0:
             return 0.0, self.bound
         lower, upper = log_interval(self.probability, self.cov2, self.inverse_ess)
-        return float(lower), float(upper)
+        # Failures beyond a plateau were met by luck, so their number sets no upper limit.
+        return float(lower), max(float(upper), self.bound if self.stop == "plateau" else 0.0)
 
 
 #: Stands for work that has given no estimate.

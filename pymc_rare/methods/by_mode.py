@@ -71,7 +71,7 @@ class StudyByMode(StudyInParts):
         """Add up a run of each part, with the findings of those that could matter and the error of their weights."""
         runs, chances = [run or NO_ESTIMATE for run in found], self.regions.chances[: len(found)]
         if any(run.probability for run in runs):  # A region's levels are then trusted as far as the others' are.
-            runs = [replace(run, bound=min(run.bound, run.depth)) for run in runs]
+            runs = [run if run.probability else replace(run, bound=min(run.bound, run.depth)) for run in runs]
         whole = total(runs, chances.tolist())
         notable, notes = self.notable(runs, chances.tolist(), whole)
         is_thin = any(not run.probability or run.inverse_ess * FEWEST_LINEAGES > 1 for run in notable)

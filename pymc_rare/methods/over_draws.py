@@ -194,7 +194,8 @@ class StudyOverDraws(Study):
         if (self._allowance(problem).budget or np.inf) < FEWEST_CALLS * problem.most_calls:
             self.step = "final"
             return None
-        self.sample = self.sample.thinned(self._allowance(problem).evaluations // 5)
+        # A sample that can grow leaves most of its calls for that.
+        self.sample = self.sample.thinned(self._allowance(problem).evaluations // (2 if self.sample.is_fixed else 5))
         return FirstScore(sample=self.sample)
 
     def _is_probably_enough(self, problem: Problem) -> bool:

@@ -99,10 +99,11 @@ class SampleEstimate:
 
     def _unreached(self, sample: PosteriorSample, severity: Array, depths: Depths | None) -> float:
         """Return the posterior mass beyond the sample's reach, in those tails from which failure seems to come."""
-        last = np.argsort(severity[: len(self.draw_weight)], kind="stable")[-BEYOND:]
+        severity = severity[: len(self.draw_weight)]
+        last = np.argsort(severity, kind="stable")[-BEYOND:]
         mass = float(self.draw_weight[last].sum())
         if not self.run.probability:  # The windows may all have gone the wrong way, so only the plain draws count.
-            return max(mass, binomial_interval(0, (sample.window[: len(self.draw_weight)] == 0).sum())[1])
+            return max(mass, binomial_interval(0, sample.independent_draws(severity))[1])
         mass *= self._shares()[last].sum() > MOST_BEYOND
         if depths is not None:
             # A score at which nothing has failed yet matters only if its tail holds enough to change the estimate.

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from pymc_rare.arrays import Array
+from pymc_rare.estimates.run import MORE_CALLS
 from pymc_rare.posterior_sampling.conditional_scores import ConditionalScores
 from pymc_rare.posterior_sampling.hamiltonian import Hamiltonian
 from pymc_rare.posterior_sampling.mbar import Reweighting
@@ -16,6 +18,11 @@ from pymc_rare.tags import saved
 ROOTS = 64
 #: The error is also computed with this many neighbouring roots joined, which shows a slower drift of the chains.
 JOINED_ROOTS = 4
+
+THINNED = (
+    "The calls sufficed for only {:,} of the {:,} draws in posterior=. If a few of the others fail far more readily, "
+    f"the estimate is too low. {MORE_CALLS}"
+)
 
 
 @saved("posterior_sample")
@@ -55,8 +62,12 @@ class PosteriorSample:
 
     def thinned(self, size: int) -> "PosteriorSample":
         """Keep at most this many draws of a sample that has no scores yet."""
-        rows = np.linspace(0, len(self) - 1, size).astype(int) if size < len(self) else slice(None)
-        return replace(self, x=self.x[rows], root=self.root[rows], window=self.window[rows])
+        if size >= len(self):
+            return self
+        rows, notes = np.linspace(0, len(self) - 1, size).astype(int), self.notes
+        if self.is_fixed:  # No chain can find again what is dropped here.
+            notes += (THINNED.format(size, len(self)),)
+        return replace(self, x=self.x[rows], root=self.root[rows], window=self.window[rows], notes=notes)
 
     def with_scores(self, conditional: ConditionalScores, scores: Array) -> "PosteriorSample":
         if self.conditional is None or self.scores is None:
@@ -69,6 +80,16 @@ class PosteriorSample:
         # A sample grows until its error looks small, which favours low estimates. The greater of two offsets that.
         groupings = (root, root // JOINED_ROOTS) if root.max() >= 4 * JOINED_ROOTS else (root,)
         return max(_by_groups(influence, share, group) for group in groupings)
+
+    def independent_draws(self, value: Array) -> float:
+        """Return how many independent draws the untilted ones are worth, by the batch means of a value's ranks."""
+        is_plain = self.window[: len(value)] == 0
+        root = self.root[: len(value)][is_plain]
+        ranks = stats.rankdata(value[is_plain]) - (len(root) + 1) / 2
+        if not ranks.any():
+            return len(np.unique(root))
+        sums = np.bincount(root // JOINED_ROOTS, ranks)
+        return len(root) / max(float(sums @ sums / (ranks @ ranks)), 1.0)
 
     def inverse_ess(self, share: Array) -> float:
         """Return one over the effective number of roots behind a posterior mean."""

@@ -39,12 +39,20 @@ ROUGH_COV, ROUGH_SHARE, ROUGH_CALLS = 0.2, 0.12, 10_000
 MOST_ROUGH_RUNS, MOST_FULL_RUNS = 16, 3
 #: The curve is continued at most this far in the normal score, from the slope over its last such stretch.
 LEAP, STRETCH = 3.0, 0.8
+#: A point of a curve rests on many draws if the ends of its band are within this factor.
+NARROW = 5.0
 #: A level that is exceeded with a larger probability lies in the lower tail.
 LOWER_TAIL = 0.9
+#: A level is a whole number if it is this near to one.
+ROUNDING = 1e-6
 
 NOT_FOUND = (
     "No run came near this probability, so the level is rough or missing. If you set max_calls, raise it; if not, "
     "check that the quantity is not bounded, and varies without steps."
+)
+NOTHING_BEYOND = (
+    "No run got beyond this level, so it was taken for the end of the quantity's range. If the quantity can go "
+    "further, the true level may be any amount beyond it. If you set max_calls, raise it."
 )
 
 
@@ -68,8 +76,8 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     -------
     Dataset
         On the quantity's dims and along ``probability``: ``level``, its 95% interval ``lower`` and ``upper``,
-        ``calls``, and ``findings`` as in ``probabilities``. For a discrete quantity, the level is the least value
-        that is exceeded with at most that probability. A level that no run reached is NaN.
+        ``calls``, and ``findings`` as in ``probabilities``. For a count, the level is the least value that is exceeded
+        with at most that probability. A level that no run reached is NaN.
 
     Examples
     --------
@@ -121,6 +129,8 @@ class _Curve:
         curve = curve.isel(threshold=np.isfinite(curve["threshold"].values) & (curve["probability"].values > 0))
         self.at, self.found, self.findings = at, estimate(result), diagnose(result)
         self.level = at - curve["threshold"].values
+        values = self.level[curve["threshold"].values != 0]
+        self.is_count = len(values) > 1 and np.ptp(values) > 0.5 and np.allclose(values, values.round(), 0, ROUNDING)
         #: The normal scores of the curve, and of its band's lower and upper sides.
         self.scores = np.array([_scores(curve[name].values) for name in ("probability", "lower", "upper")])
         # Each is made to rise, in the way that keeps the crossing of a side nearest to the curve's.
@@ -132,6 +142,18 @@ class _Curve:
         if not len(self.level):
             return otherwise
         return float(np.interp(_scores(probability), self.scores[row], self.level, otherwise, otherwise))
+
+    def value_at(self, probability: float, row: int = 0, otherwise: float = np.nan) -> float:
+        """Return the same, but for a count the last value that is reached more often. The curve skips some."""
+        level = self.crossing(probability, row, otherwise)
+        return float(np.floor(level + ROUNDING)) if self.is_count else level
+
+    def ends_short_of(self, probability: float) -> bool:
+        """Tell whether the run got no further than a value that many draws share, and that is more likely than this."""
+        if self.found.probability or not len(self.level):
+            return False
+        _, lower, upper = special.ndtr(-self.scores[:, -1])
+        return bool(lower > probability and upper < NARROW * lower)
 
     def _width(self, level: float) -> float:
         return np.inf if np.isnan(level) else float(np.interp(level, self.level, self.scores[1] - self.scores[2]))
@@ -223,6 +245,12 @@ class _Search:
         ceilings = [x.at for x in self.curves if not x.found.probability and x.at > highest.level[-1]]
         return min(highest.continued(probability), (highest.level[-1] + min(ceilings, default=np.inf)) / 2)
 
+    def _end_of_range(self, probability: float) -> tuple[float, bool] | None:
+        """Return the value at which the runs end short of a probability, and whether they show that it is the level."""
+        top = max((curve.level[-1] for curve in self.curves if len(curve.level)), default=np.inf)
+        ends = [x for x in self.curves if x.ends_short_of(probability) and np.isclose(x.level[-1], top, 1e-9, 1e-12)]
+        return (float(top), any(x.found.interval[1] < probability for x in ends)) if ends else None
+
     def level(self, probability: float) -> tuple[float, float, float, int, str]:
         """Return the level of a probability, the ends of its interval, its calls and its findings."""
         several, request, first = self.several, self.several.request, len(self.curves)
@@ -238,6 +266,10 @@ class _Search:
             level = self._guess(min(AIM * probability, (1 + probability) / 2))
             return self._run(_Run(next(self.numbers), aim, level, is_full, target_cov, max_calls))
 
+        def is_over() -> bool:
+            end = self._end_of_range(probability)
+            return several.interrupted or end is not None and end[1]
+
         earlier = [run for run in self.saved if run.aim == aim]
         for run in takewhile(lambda _: not several.interrupted, earlier):
             self._run(run)
@@ -249,19 +281,25 @@ class _Search:
                 self._run(replace(earlier[-1], target_cov=request.target_cov, max_calls=left()))
         else:
             while len(self.curves) < first + MOST_ROUGH_RUNS and calls() < (budget or np.inf) / 2:
-                if several.interrupted or any(
-                    x.is_near(probability) or x.doubt(probability) < 0.3 for x in self.curves
-                ):
+                if is_over() or any(x.is_near(probability) or x.doubt(probability) < 0.3 for x in self.curves):
                     break
                 new(False, ROUGH_COV, self._rough_calls())
             for _ in range(1 if budget else max(MOST_FULL_RUNS - full_runs, 1)):
-                if several.interrupted or new(True, request.target_cov, left()).is_near(probability):
+                if is_over() or new(True, request.target_cov, left()).is_near(probability):
                     break
+        level, ends, findings = self._reading(probability)
+        lower, upper = (self.sign * end + 0.0 for end in ends[:: self.sign])  # Adding 0 makes -0.0 into 0.0.
+        return self.sign * level + 0.0, lower, upper, calls(), "\n".join(findings)
+
+    def _reading(self, probability: float) -> tuple[float, tuple[float, float], list[str]]:
+        """Return the level that the runs show, with its interval and its findings."""
         curve = self.curves[-1]
-        findings = curve.findings + [NOT_FOUND] * (not curve.is_near(probability))
-        ends = curve.crossing(probability, 1, -np.inf), curve.crossing(probability, 2, np.inf)
-        lower, upper = (self.sign * end for end in ends[:: self.sign])
-        return self.sign * curve.crossing(probability), lower, upper, calls(), "\n".join(findings)
+        if (end := self._end_of_range(probability)) is not None:
+            top, is_sure = end
+            findings = next((x.findings for x in self.curves if x.found.probability), [])
+            return (top, (top, top), findings) if is_sure else (top, (top, np.inf), [*findings, NOTHING_BEYOND])
+        ends = curve.value_at(probability, 1, -np.inf), curve.value_at(probability, 2, np.inf)
+        return curve.value_at(probability), ends, curve.findings + [NOT_FOUND] * (not curve.is_near(probability))
 
     def _rough_calls(self) -> int | None:
         request = self.several.request

@@ -18,11 +18,11 @@ from typing import Self
 
 import numpy as np
 
-from pymc_rare.arrays import Array, resample
+from pymc_rare.arrays import Array, effective_size, resample
 from pymc_rare.engine.task import Estimator
 from pymc_rare.estimates.exceedance import ExceedanceCurve
 from pymc_rare.estimates.run import Failures, Level, Run
-from pymc_rare.estimates.uncertainty import bound_without_failures, lineage_error
+from pymc_rare.estimates.uncertainty import binomial_interval, bound_without_failures, lineage_error
 from pymc_rare.kernels.base import limiting_gaussian_proposal, metropolis
 from pymc_rare.problem.base import BranchScaling
 from pymc_rare.problem.population import Population
@@ -117,7 +117,8 @@ class IslandSplitting(Estimator):
     spreads: tuple[float, ...] = (0.6,)  #: Of the inner moves at each level, fixed before they are used.
     outer_spread: float = 0.7
     stop: str = ""
-    bound: float = 1.0
+    bound: float = 1.0  #: See ``Run.depth``.
+    first_bound: float = 1.0  #: See ``Run.bound``. Only the first islands are independent, so it rests on them.
     failures: Failures | None = None
     smoothed: bool = False
 
@@ -136,6 +137,11 @@ class IslandSplitting(Estimator):
         sampler, k = state._sampler(context), len(self.levels)
         threshold = AdaptiveSchedule(SHARE, 0.5, given=self.given).threshold(state.population.score, k)
         shares = sampler.passing(state.population, threshold) / self.particles
+        if not k:
+            hits = np.mean(sampler.passing(state.population, 0.0) > 0)
+            islands = state.start if isinstance(state.start, int) else effective_size(state.start)
+            state = replace(state, first_bound=binomial_interval(hits * islands, islands)[1])
+        assert state.root is not None
         bound = bound_without_failures(self.mass, *lineage_error(state.root, None, state.start))
         state = replace(state, bound=min(self.bound, bound) if not shares.any() or threshold > 0 else self.bound)
         if not shares.any() or self.mass < 1e-300:
@@ -243,7 +249,8 @@ class IslandSplitting(Estimator):
             probability=self.mass if self.failures else 0.0,
             cov2=cov2,
             inverse_ess=inverse_ess,
-            bound=self.bound if self.stop == "plateau" else min(1.0, self.mass * 10),
+            bound=self.first_bound,
+            depth=min(self.bound, self.first_bound),
             size=self.size,
             roots=self.start if isinstance(self.start, int) else len(self.start),
             stop=self.stop,

@@ -8,6 +8,7 @@ import pytest
 from pymc_rare.estimates.exceedance import ExceedanceCurve
 from pymc_rare.estimates.pooling import joined_repeats, pool
 from pymc_rare.estimates.run import Run
+from pymc_rare.estimates.stratification import total
 
 SMALL, LARGE = Run(0.02, 0.3**2, 1 / 10, 0.5, 100), Run(0.01, 0.1**2, 1 / 40, 0.2, 300)
 
@@ -43,3 +44,17 @@ def test_an_error_that_two_runs_share_does_not_average_out():
 def test_a_smaller_run_that_would_only_add_error_is_left_out():
     small, large = replace(SMALL, shared_cov2=SMALL.cov2), replace(LARGE, shared_cov2=LARGE.cov2)
     assert joined_repeats(small, large) is large
+
+
+def test_a_repeat_that_contradicts_the_larger_run_is_not_dropped():
+    larger = Run(1e-6, 0.05**2, 0.01, 1, 60_000, shared_cov2=0.03**2)
+    smaller = Run(1e-4, 0.1**2, 0.01, 1, 40_000, shared_cov2=0.03**2)
+    both = joined_repeats(larger, smaller)
+    assert both.probability == pytest.approx(0.6e-6 + 0.4e-4) and "missed a way of failing" in both.notes[0]
+    assert both.interval == (larger.interval[0], smaller.interval[1])
+
+
+def test_a_part_that_met_failures_by_luck_keeps_its_bound_in_the_sum():
+    stalled, sound = Run(3e-12, 1.0, 0.5, 0.009, 400, stop="plateau"), Run(0.02, 0.06**2, 0.01, 0.009, 400)
+    assert total([stalled, sound], [0.999, 0.001]).interval[1] == pytest.approx(0.009, rel=0.01)
+    assert total([replace(stalled, stop="", cov2=0.01), sound], [0.999, 0.001]).interval[1] < 2.3e-5

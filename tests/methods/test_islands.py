@@ -95,5 +95,14 @@ def test_islands_that_reach_no_failure_give_a_bound():
         flat = quietly(pm.math.maximum(1, -9 - y), method=pmr.Islands("theta", 4), draws=50, chains=1)
         cut = quietly(y > 20, method=pmr.Islands("theta", 10), draws=50, chains=1, max_calls=40_000)
     assert pmr.estimate(flat).interval == pytest.approx(clopper_pearson(0, 50))
-    reached = float(cut["levels"]["conditional_probability"].prod())
-    assert reached < 0.1 and pmr.estimate(cut).interval == pytest.approx((0, 10 * reached))
+    assert float(cut["levels"]["conditional_probability"].prod()) < 0.01  # Only the first level is independent.
+    assert pmr.estimate(cut).interval == pytest.approx(clopper_pearson(0, 50))
+
+
+def test_a_stalled_run_states_a_bound_that_holds():
+    """The margin leads along x, where nothing fails."""
+    with pm.Model():
+        x, y = pm.Normal("x"), pm.Normal("y")
+        margin = 2 + pm.math.tanh(x) - 5 * pm.math.sigmoid(500 * (y - 4))
+        found = pmr.estimate(quietly(margin, method=pmr.Islands([x], particles=10), draws=50, max_calls=400_000))
+    assert found.probability == 0 and stats.norm.sf(4) < found.interval[1] < 0.1

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import as_fit, assert_close, assert_right, assert_unbiased, quietly, sample, studies
-from scipy import stats
+from scipy import signal, stats
 
 import pymc_rare as pmr
 
@@ -132,3 +132,26 @@ def test_unused_draws_beside_a_likelihood_are_pointed_out():
         pm.Normal("reading", bias := pm.Normal("bias"), observed=0.0)
         with pytest.warns(pmr.ReliabilityWarning, match="No data in this model inform 'level'"):
             sample(flood() + bias > 30, posterior=fit, max_calls=8000)
+
+
+def test_no_draw_is_dropped_in_silence():
+    """Two of the draws hold nearly all of the probability."""
+    levels = np.random.default_rng(0).normal(size=4000)
+    with pm.Model():
+        event = pm.Normal("flood") > pt.where(pm.Flat("level") > 3, 0, 4.75)
+        few, enough = (
+            pmr.estimate(quietly(event, posterior=as_fit({"level": levels}), max_calls=calls))
+            for calls in (5000, 20_000)
+        )
+    assert any("only 1,250 of the 4,000 draws" in finding for finding in few.findings)
+    assert enough.interval[1] > sf(np.where(levels > 3, 0, 4.75)).mean()
+    assert enough.findings and not any("sufficed" in finding for finding in enough.findings)
+
+
+def test_a_bound_allows_for_the_autocorrelation_of_the_draws():
+    """Nearly a third of such chains never pass 2.5."""
+    steps = np.random.default_rng(0).normal(0, (1 - 0.99**2) ** 0.5, (20, 4000))
+    chain = next(x for x in signal.lfilter([1], [1, -0.99], steps) if x.max() < 2.5)
+    with pm.Model():
+        found = pmr.estimate(quietly(pm.Flat("level") > 2.5, posterior=as_fit({"level": chain})))
+    assert found.probability == 0 and sf(2.5) < found.interval[1] < 0.3

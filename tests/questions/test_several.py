@@ -133,6 +133,34 @@ def test_the_lower_tail_of_a_count():
     assert found["level"] == stats.poisson.ppf(1e-6, 40)
 
 
+def test_the_levels_of_a_large_count_are_whole_numbers():
+    with pm.Model():
+        found = pmr.return_level(pm.Poisson("count", 1000), [0.999, 0.001], **QUIET)
+    truth = stats.poisson.isf([0.999, 0.001], 1000)
+    assert np.all((found["lower"] <= truth) & (truth <= found["upper"]) & (found["upper"] - found["lower"] <= 1))
+    assert np.all(found["level"] % 1 == 0)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "probability", "level"),
+    [
+        (lambda: pm.Poisson("count", 3), 0.99, 0),
+        (lambda: pt.maximum(pm.Normal("rain", 1), 0), 0.95, 0),
+        (lambda: pm.Binomial("count", 3, 0.5), 0.05, 3),
+    ],
+)
+def test_a_level_at_the_end_of_the_range(quantity, probability, level):
+    with pm.Model():
+        found = pmr.return_level(quantity(), probability, **QUIET)
+    assert found["lower"] == found["level"] == found["upper"] == pytest.approx(level) and found["calls"] < 30_000
+
+
+def test_an_end_of_the_range_that_the_draws_cannot_show_leaves_the_interval_open():
+    with pm.Model(), pytest.warns(pmr.ReliabilityWarning, match="end of the quantity's range"):
+        found = pmr.return_level(pm.Poisson("count", 3), 1 - 1e-6, max_calls=20_000, **QUIET)
+    assert (found["lower"], found["level"], found["upper"]) == (-np.inf, 0, 0)
+
+
 def test_levels_resume_with_more_calls_and_pay_only_for_those(tmp_path):
     paid, wanted = [], [1e-2, 1e-4]
     box = pmr.blackbox(lambda x: paid.append(len(x)) or x, batched=True)

@@ -104,6 +104,8 @@ class StudyByState(StudyInParts):
             f"{max(shares) / sum(shares):.0%} of the probability: the {len(shares)} states of the scalar discrete "
             "variables were estimated one by one."
         )
+        if safe := sum(part.is_safe for part in self.parts):
+            self.reason += f" In {safe} of them no search found a failure, so there it was taken to be impossible."
 
     def _add_part(self, stratum: Stratum | None, sharers: int) -> None:
         """Start a study with an equal share of the calls that are left."""
