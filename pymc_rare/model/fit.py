@@ -1,5 +1,6 @@
 """Read a user's ``pm.sample`` run, or a part of one: its draws, its statistics, and the data it was made with."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -92,6 +93,19 @@ class Fit:
         sizes = {dim: size for group in self._groups.values() for dim, size in group.sizes.items()}
         found |= {x: np.array(sizes[dim]) for dim, x in model.dim_lengths.items() if is_shared(x) and dim in sizes}
         return {x: value if x.ndim else value.reshape(()) for x, value in found.items()}
+
+    def unused_deterministics(self, model: pm.Model, event: Variable, fitted: Collection[Variable]) -> list[str]:
+        """Return a finding for each deterministic that has draws, but that the event computes from a prior."""
+        read, notes = set(ancestors([event], blockers=fitted)), []
+        for x in (x for x in model.deterministics if x in read and x.name in self.draws):
+            parents = set(ancestors([x], blockers=fitted))
+            if unfitted := [rv.name for rv in model.free_RVs if rv in parents and rv not in fitted]:
+                notes.append(
+                    f"The draws of '{x.name}' in posterior= were not used, since it is a pm.Deterministic here. It was "
+                    f"computed from '{unfitted[0]}', which has no draws and follows its prior. To use them, make "
+                    f"'{x.name}' a free variable, such as a pm.Flat, in a model without a likelihood."
+                )
+        return notes
 
     def relabelled(self, model: pm.Model) -> list[Variable]:
         """Return the lengths of the dims that have other labels now."""

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pymc_rare import compat
-from pymc_rare.arrays import Array
+from pymc_rare.arrays import Array, side_by_side
 from pymc_rare.model.fit import Fit
 from pymc_rare.model.graph.basic import folded
 from pymc_rare.model.lowering.variables import ModelLowering, free_ancestors, is_discrete
@@ -47,7 +47,7 @@ class FixedDraws:
     """The draws of those free variables of a model that a fit has."""
 
     def __init__(self, model: pm.Model, fit: Fit) -> None:
-        self.model, self.size = model, fit.size
+        self.model, self.fit, self.size = model, fit, fit.size
         self.draws = {rv: fit.draws[rv.name] for rv in model.free_RVs if rv.name in fit.draws}
         lowering, relabelled = ModelLowering(model), fit.relabelled(model)
         lowering.hold({rv: pt.tensor(dtype=rv.dtype, shape=x.shape[1:]) for rv, x in self.draws.items()})
@@ -57,6 +57,9 @@ class FixedDraws:
                     f"The draws of '{rv.name}' in posterior= {problem}. If it is another variable than the fit's, "
                     "rename it."
                 )
+        if not all(map(is_discrete, self.draws)):
+            rows = _repeats_together(list(self.draws.values()))
+            self.draws = {rv: values[rows] for rv, values in self.draws.items()}
         self._order = _along_main_axis(list(self.draws.values()))
 
     def _misfit(self, rv: Variable, values: Array, lowering: ModelLowering, relabelled: list[Variable]) -> str:
@@ -93,12 +96,23 @@ class FixedDraws:
                         f"posterior= has draws of '{rv.name}' but none of '{parent.name}', on which that depends and "
                         "which the event reads. Pass the draws of both."
                     )
-        return [] if read.intersection(self.draws) else [UNREAD]
+        unused = self.fit.unused_deterministics(self.model, event, self.draws)
+        return unused if read.intersection(self.draws) else [*unused, UNREAD]
+
+
+def _table(values: list[Array]) -> Array:
+    return side_by_side(values, len(values[0])).astype(float)
+
+
+def _repeats_together(values: list[Array]) -> Array:
+    """Return an order in which the copies of a draw, as resampling makes them, follow it and so count as one."""
+    _, first, original = np.unique(_table(values), axis=0, return_index=True, return_inverse=True)
+    return np.argsort(first[original.ravel()], kind="stable")
 
 
 def _along_main_axis(values: list[Array]) -> Array:
     """Return an order of the draws in which neighbours are alike: that of their first principal component."""
-    table = np.hstack([x.reshape(len(x), -1) for x in values]).astype(float)
+    table = _table(values)
     table = (table - table.mean(axis=0)) / np.maximum(table.std(axis=0), 1e-300)
     score = table[:, 0]
     for _ in range(10):  # Power iteration. A rough axis will do.

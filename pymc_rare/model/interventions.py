@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -25,6 +26,8 @@ def check_values(model: pm.Model, event: Variable, values: Mapping[Variable, Arr
     if unused := [x.name for x in values if x not in read | fitted]:
         raise ValueError(f"The event does not depend on {', '.join(unused)}. Pass a variable that it uses.")
     for x, value in values.items():
+        if value.dtype.kind not in "biuf" or np.isnan(value).any():
+            raise ValueError(f"The values of '{x.name}' in at= must be numbers, without NaN. Leave the others out.")
         shape, given = _shape(model, x), value.shape[1:]
         may_differ = x in model.data_vars and x not in read and 1 not in given
         if len(given) != x.ndim or shape not in (None, given) and not may_differ:

@@ -184,7 +184,7 @@ class Posterior:
                 "are far from that prior, and were not used. If they come from another fit, put that fit's "
                 "likelihood in the model too."
             )
-        return notes
+        return notes + self.fit.unused_deterministics(self.model, event, [*self.draws, *self.informed])
 
     def _departs_from_prior(self, rv: Variable) -> bool:
         """Tell whether a variable's draws differ grossly from fresh ones, given the draws of its parents."""

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import stats
 
 from pymc_rare.arrays import Array
-from pymc_rare.estimates.run import MORE_CALLS
 from pymc_rare.posterior_sampling.conditional_scores import ConditionalScores
 from pymc_rare.posterior_sampling.hamiltonian import Hamiltonian
 from pymc_rare.posterior_sampling.mbar import Reweighting
@@ -21,7 +20,7 @@ JOINED_ROOTS = 4
 
 THINNED = (
     "The calls sufficed for only {:,} of the {:,} draws in posterior=. If a few of the others fail far more readily, "
-    f"the estimate is too low. {MORE_CALLS}"
+    "the estimate is too low. Raise max_calls to four times the number of draws or more."
 )
 
 

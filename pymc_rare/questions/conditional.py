@@ -142,7 +142,9 @@ def fragility(
         raise ValueError(f"{observed[0]} is observed. To vary its data, hold them in a pm.Data and name that in at=.")
     values = {x: np.asarray(value) for x, value in zip(variables, at.values(), strict=True)}
     if len(counts := {v.shape[:1] for v in values.values()}) > 1 or counts & {(), (0,)}:
-        raise ValueError("at= needs the same number of values for each variable, along one extra, leading axis.")
+        raise ValueError(
+            "at= needs a list of one or more values for each variable, and the same number of values for each."
+        )
     event, [rng] = find_event(model, failure), arguments.generators(random_seed, 1)
     check_values(model, event, values)
     algorithm, request = arguments.find_algorithm(model, method), arguments.make_request(target_cov, max_calls)

@@ -111,7 +111,7 @@ def return_level(quantity: Any, probability: Any, **options: Any) -> xr.Dataset:
     found = dict(zip(cases, levels, strict=False))
     places = [(index, i) for index in np.ndindex(shape) for i in range(len(flat))]
     rows = [found.get(place, (np.nan, -np.inf, np.inf, 0, NOT_RUN)) for place in places]
-    warn_of([row[-1] for row in rows], lambda i: f"probability {flat[places[i][1]]:.3g}")
+    warn_of([row[-1] for row in rows], lambda i: f"probability {flat[places[i][1]]:.15g}")
     axes = dims + ["probability"] * wanted.ndim
     table = {name: (axes, np.reshape([row[i] for row in rows], shape + wanted.shape)) for i, name in enumerate(COLUMNS)}
     return xr.Dataset(table, coords | {"probability": wanted.astype(float)})
@@ -217,6 +217,11 @@ class _Search:
     ) -> None:
         self.several, self.index, self.sign, self.saved, self.numbers = several, index, sign, saved, numbers
         self.curves: list[_Curve] = []
+        self.misleading = 0  #: So many of the first curves led a full run to the wrong level.
+
+    @property
+    def _trusted(self) -> list[_Curve]:
+        return self.curves[self.misleading :]
 
     def _reaches(self, quantity: Variable, level: float) -> Variable:
         limit = pt.constant(self.sign * level, dtype="float64")
@@ -234,7 +239,7 @@ class _Search:
         return self.curves[-1]
 
     def _guess(self, probability: float) -> float:
-        known = [curve for curve in self.curves if len(curve.level)]
+        known = [curve for curve in self._trusted if len(curve.level)]
         if not known:  # The first run is at the quantity's value with all normals at 0.
             middle = -float(typical(self._problem(0.0).graphs.margin))
             return middle if np.isfinite(middle) else 0.0
@@ -242,7 +247,7 @@ class _Search:
             return best.crossing(probability)
         # A level at which nothing failed may be beyond the quantity's range, so the search stays under it.
         highest = max(known, key=lambda curve: curve.level[-1])
-        ceilings = [x.at for x in self.curves if not x.found.probability and x.at > highest.level[-1]]
+        ceilings = [x.at for x in self._trusted if not x.found.probability and x.at > highest.level[-1]]
         return min(highest.continued(probability), (highest.level[-1] + min(ceilings, default=np.inf)) / 2)
 
     def _end_of_range(self, probability: float) -> tuple[float, bool] | None:
@@ -280,8 +285,10 @@ class _Search:
                 self.curves.pop()
                 self._run(replace(earlier[-1], target_cov=request.target_cov, max_calls=left()))
         else:
+            if earlier and earlier[-1].is_full:
+                self.misleading = len(self.curves) - 1
             while len(self.curves) < first + MOST_ROUGH_RUNS and calls() < (budget or np.inf) / 2:
-                if is_over() or any(x.is_near(probability) or x.doubt(probability) < 0.3 for x in self.curves):
+                if is_over() or any(x.is_near(probability) or x.doubt(probability) < 0.3 for x in self._trusted):
                     break
                 new(False, ROUGH_COV, self._rough_calls())
             for _ in range(1 if budget else max(MOST_FULL_RUNS - full_runs, 1)):

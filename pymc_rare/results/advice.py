@@ -12,6 +12,8 @@ CRUDE = ("mc", "qmc", "gbas")
 #: How much more work to ask for. Four times halves a sampling error. A surrogate's error falls faster, and its calls
 #: cost more.
 SAMPLING_FACTOR, SURROGATE_FACTOR = 4, 2
+#: An error that is this share of the whole leaves little to gain from lowering the rest.
+MOSTLY = 0.8
 
 
 def _rounded_up(count: float) -> int:
@@ -28,6 +30,11 @@ def more_work(group: xr.Dataset, takes_draws: bool = True) -> str:
     settings, calls, cov = group.attrs, int(group["calls"]), float(group["cov"])
     if settings["stop"] == "interrupt":
         return "Run it again, and let it finish."
+    if settings.get("cov_of_draws", 0) > MOSTLY * cov:
+        return (
+            "More calls cannot help, since most of the error is that of the draws in posterior=. Pass more draws, or "
+            "put the likelihood in the model."
+        )
     cap = np.nan_to_num(settings["max_calls"])
     if settings.get("surrogate"):
         return f"Run it again with max_calls={_rounded_up(SURROGATE_FACTOR * max(calls, cap)):_}."

@@ -184,6 +184,8 @@ def _reliability(
         "reason": study.reason,
         "notes": json.dumps(list(dict.fromkeys(notes))),
     } | ({"exact": 1} if is_exact else {})
+    if problem.has_fixed_draws:
+        attrs["cov_of_draws"] = float(np.sqrt(pooled.shared_cov2))
     return dataset(variables, {"chain": np.arange(len(runs)), "bound": ["lower", "upper"]}, attrs)
 
 

@@ -155,3 +155,29 @@ def test_a_bound_allows_for_the_autocorrelation_of_the_draws():
     with pm.Model():
         found = pmr.estimate(quietly(pm.Flat("level") > 2.5, posterior=as_fit({"level": chain})))
     assert found.probability == 0 and sf(2.5) < found.interval[1] < 0.3
+
+
+def test_resampled_draws_count_as_few_as_they_are():
+    few = LEVELS[:100]
+    with pm.Model():
+        fit = as_fit({"level": np.random.default_rng(0).choice(few, 4000)})
+        found = pmr.estimate(quietly(flood() > 6.5, posterior=fit, max_calls=40_000))
+    chances = sf(6.5 - few)
+    assert 0.7 < found.cov / (stats.sem(chances) / chances.mean()) < 1.7
+
+
+@pytest.mark.parametrize("has_data", [False, True])
+def test_unused_draws_of_a_deterministic_are_pointed_out(has_data):
+    fit = as_fit({"level": LEVELS, "bias": np.random.default_rng(3).normal(0, 0.5**0.5, 2000)})
+    with pm.Model():
+        level, bias = pm.Deterministic("level", 0.2 * pm.Normal("offset")), pm.Normal("bias")
+        if has_data:
+            pm.Normal("reading", bias, observed=0.0)
+        with pytest.warns(pmr.ReliabilityWarning, match="draws of 'level' in posterior= were not used"):
+            sample(pm.Normal("flood", level + 0.1 * bias) > 4, posterior=fit, max_calls=10_000)
+
+
+def test_a_target_that_the_draws_cannot_meet_asks_for_more_draws():
+    with pm.Model():
+        [finding] = pmr.diagnose(quietly(flood() > 6.5, posterior=as_fit({"level": LEVELS[:500]}), target_cov=0.02))
+    assert "above the target" in finding and "Pass more draws" in finding

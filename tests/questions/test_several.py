@@ -161,6 +161,16 @@ def test_an_end_of_the_range_that_the_draws_cannot_show_leaves_the_interval_open
     assert (found["lower"], found["level"], found["upper"]) == (-np.inf, 0, 0)
 
 
+def test_more_calls_mend_a_search_that_a_few_had_misled(tmp_path):
+    options = {"checkpoint": tmp_path / "run.npz", **QUIET}
+    with pm.Model():
+        strength = pmr.blackbox(lambda x: np.exp(3 + 0.1 * x.sum()))(pm.Normal("x", shape=2))
+        with pytest.warns(pmr.ReliabilityWarning, match="At probability 0.9999:"):
+            pmr.return_level(strength, 1 - 1e-4, max_calls=30, **options)
+        found = pmr.return_level(strength, 1 - 1e-4, max_calls=200, **options)
+    assert float(found["level"]) == pytest.approx(np.exp(3 + 0.1 * 2**0.5 * N.ppf(1e-4)), abs=0.02)
+
+
 def test_levels_resume_with_more_calls_and_pay_only_for_those(tmp_path):
     paid, wanted = [], [1e-2, 1e-4]
     box = pmr.blackbox(lambda x: paid.append(len(x)) or x, batched=True)
