@@ -18,6 +18,8 @@ from typing import TypeVar
 Error = TypeVar("Error", bound=BaseException)
 
 _MARK = "This stops the run, and is not counted or stored as a failed call."
+#: Said of a fault that is known only by its words, which may have another meaning.
+WAY_OUT = "If the call's input is the cause instead, catch the error in your function or script, and return NaN."
 
 _FREE_MEMORY = "The machine is out of memory: give the run more, or make fewer calls at once."
 _INSTALL = "A program or a package cannot be started: install it on every machine that makes calls."
@@ -36,7 +38,15 @@ _PHRASES = {
         "disk is full",
     ),
     _FILE_LIMIT: ("file too large",),
-    _FREE_MEMORY: ("cannot allocate memory", "memoryerror", "out of memory", "bad_alloc", "paging file is too small"),
+    _FREE_MEMORY: (
+        "cannot allocate memory",
+        "memoryerror",
+        "out of memory",
+        "insufficient memory",
+        "insufficient virtual memory",
+        "bad_alloc",
+        "paging file is too small",
+    ),
     _INSTALL: ("modulenotfounderror", "importerror", "error while loading shared libraries", "command not found"),
     "Too many files are open: raise the limit (ulimit -n), or make fewer calls at once.": ("too many open files",),
     "The system has no more processes or threads: raise the limit (ulimit -u), or make fewer calls at once.": (
@@ -115,6 +125,7 @@ def is_fault(error: BaseException) -> bool:
         remedy = _remedy(cause)
         if remedy is not None:
             _mark(error, remedy)
+            error.add_note(WAY_OUT)
             return True
     return False
 

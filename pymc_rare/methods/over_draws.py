@@ -252,10 +252,11 @@ class StudyOverDraws(Study):
         runs = [run or NO_ESTIMATE for run in inner.chain_runs()]
         pooled = inner.estimate() or NO_ESTIMATE
         failures = reduce(joined, runs).failures if any(run.size for run in runs) else None
-        probes = [(x.stratum, *x.ledger.probe) for x in (inner.at_work.pilot, *inner.at_work.chains) if x.ledger.probe]
+        chains = inner.at_work.pilot, *inner.at_work.chains
+        probes = [(x.stratum, *x.ledger.probe, x.ledger.probe_results) for x in chains if x.ledger.probe]
         nearest = None
         if probes:  # The particle nearest to failure, and what a resumed checkpoint puts to the limit state again.
-            stratum, u, margin = min(probes, key=lambda probe: probe[2][1])
+            stratum, u, margin, self.pilot.ledger.probe_results = min(probes, key=lambda probe: probe[2][1])
             u = stratum.imposed(u) if stratum else u
             nearest, self.pilot.ledger.probe = u[1:], (view.expanded(u), margin)
         if not inner.interrupted or self.found is None or pooled.cov < self.found.run.cov:

@@ -282,6 +282,10 @@ class CompiledProblem(Problem):
         [gaps], calls = self._lenient(self._conditions[0], u, cache)
         return gaps, calls
 
+    def gaps_from(self, u: Array, kept: Array) -> Array:
+        program = self._program_for({"gaps": self._conditions[0].outputs[0]})
+        return self._values(program, u, np.zeros((len(u), self.idle.dim)), kept)[0]
+
     @cached_property
     def work(self) -> int:  # type: ignore[override]
         return self._plain.work + self.weight_work + self.dim

@@ -1,6 +1,7 @@
 """Graphs from tables of nodes and edges."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from os import PathLike
@@ -67,6 +68,20 @@ def _check_isolated(graph: nx.MultiGraph, name: str) -> None:
             "network is disconnected with nothing failed. Delete those rows, or add their edges.",
             stacklevel=3,
         )
+
+
+def _check_spellings(graph: nx.MultiGraph, name: str) -> None:
+    """Warn of two nodes that differ only as a slip of the hand would make them."""
+    seen: dict[str, str] = {}
+    for node in graph:
+        plain = unicodedata.normalize("NFKC", node).casefold().rstrip(".")
+        if (other := seen.setdefault(plain, node)) != node:
+            warnings.warn(
+                f"{name}: {other!r} and {node!r} were read as two nodes. If they are one, spell them alike. If they "
+                "are two, list both in a table of nodes.",
+                stacklevel=3,
+            )
+            return
 
 
 def read_csv(
@@ -152,4 +167,6 @@ def read_csv(
         graph.add_edges_from([(*pair, key, values)])
     if nodes is not None:
         _check_isolated(graph, node_table.name)
+    else:
+        _check_spellings(graph, table.name)
     return graph

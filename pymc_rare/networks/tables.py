@@ -181,12 +181,12 @@ class Table:
         numbers = {}
         for row, cell in column.items():
             if not self.delimiter and "," in cell:
-                raise self.error(row, f"{cell!r} is stored as text. Convert that cell to a number.")
+                raise self.error(row, f"{cell[:60]!r} is stored as text. Convert that cell to a number.")
             if (value := number(cell, decimal)) is None:
                 raise self.error(
                     row,
-                    f"{cell!r} in the column {name!r} is not a number with {decimal!r} as its decimal mark. Correct "
-                    f"it, or pass decimal=, or text=[{name!r}] to keep that column as text.",
+                    f"{cell[:60]!r} in the column {name!r} is not a number with {decimal!r} as its decimal mark. "
+                    f"Correct it, or pass decimal=, or text=[{name!r}] to keep that column as text.",
                 )
             numbers[row] = value
         return numbers

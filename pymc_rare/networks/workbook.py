@@ -11,7 +11,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from pymc_rare.extras import need
-from pymc_rare.networks.rows import HEADER_ROWS, Row, Shape
+from pymc_rare.networks.rows import HEADER_ROWS, Row, Shape, row_error
 from pymc_rare.networks.text import check_size
 
 SUFFIXES = ".xlsx", ".xlsm"
@@ -41,13 +41,15 @@ class Sheet:
     def rows_under(self, header: int, delimiter: str, shape: Shape) -> list[Row]:
         """Return the rows below a header, with the value of merged cells in each of them.
 
-        A row with nothing of its own stays empty. It only makes the row above taller, and is no second edge.
+        A row with nothing of its own stays empty. It only makes the row above taller, and is no second edge. One that
+        has only its ends from above may be either, which gives a warning.
         """
         rows = {
             number: cells + [""] * (shape.width - len(cells))
             for number, cells in self.rows[header:]
             if any(cell.strip() for cell in cells)
         }
+        lacking = [number for number, cells in rows.items() if not any(cells[key].strip() for key in shape.keys)]
         for block in self.merged:
             columns = range(block.columns.start, min(block.columns.stop, shape.width))
             if block.rows.start not in rows or not columns:
@@ -58,6 +60,14 @@ class Sheet:
             for number in range(block.rows.start, min(block.rows.stop, len(self.rows) + 1)):
                 if number in rows:
                     rows[number][columns.start : columns.stop] = [value] * len(columns)
+        copies = [number for number in lacking if all(rows[number][key].strip() for key in shape.keys)]
+        if copies and len(shape.keys) > 1:
+            problem = (
+                "both its ends are merged with those above, so it was read as a parallel edge, which makes the network "
+                "safer. If it is one, unmerge the ends and fill them in. If it only goes on with the row above, move "
+                "its cells there."
+            )
+            warnings.warn(str(row_error(self.name, copies[0], problem)), stacklevel=4)
         return [Row(number, cells) for number, cells in rows.items()]
 
 

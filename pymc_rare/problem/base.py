@@ -165,6 +165,10 @@ class Problem(ABC):
         """Return the problem with its posterior confined to one region."""
         raise NotImplementedError
 
+    def gaps_from(self, u: Array, kept: Array) -> Array:
+        """Return the gap of every comparison in the event, given the results of its black boxes. It makes no call."""
+        return kept
+
     def union_size(self, of_failure: bool = True) -> int:
         """Return the number of branches of which any one is enough to fail, or else to be safe."""
         return 1

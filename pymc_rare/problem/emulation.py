@@ -59,6 +59,7 @@ class Observed:
     """What the true model gave at some particles."""
 
     margin: Array  #: NaN where it is undefined.
+    kept: Array  #: As in ``Evaluation``.
     log_weight: Array
     calls: tuple[BoxCalls, ...]  #: By box.
     cost: int  #: The real calls that it took.

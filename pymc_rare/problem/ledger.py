@@ -22,6 +22,7 @@ class Ledger:
     visits: int = 0  #: Particles evaluated, cache hits included.
     cache: dict[bytes, Array] = field(default_factory=dict)  #: Results of black boxes.
     probe: tuple[Array, Array] | None = None  #: Two recent particles and their margins; see ``remember``.
+    probe_results: Array | None = None  #: What the black boxes gave for those.
     posterior: Array | None = None  #: Some draws of the informed columns given the data alone.
 
     @property
@@ -29,18 +30,18 @@ class Ledger:
         """What counts against the limit: the calls, or a share of the particles if most came from the cache."""
         return max(self.calls, self.visits // HITS_PER_CALL)
 
-    def remember(self, u: Array, margin: Array, costly: bool) -> None:
+    def remember(self, u: Array, margin: Array, kept: Array, costly: bool) -> None:
         """Keep two particles and their margins, so that a resumed checkpoint can detect a changed simulator.
 
-        One has the batch's lowest margin. The other is the batch's first particle or, if a costly simulator gave only
-        two distinct margins, the nearest particle that has the higher one.
+        One has the batch's lowest margin. The other is the first with a higher one or, if a costly simulator gave only
+        two distinct margins, the nearest such particle.
         """
-        rows, highest = np.array([0, margin.argmin()]), margin == margin.max()
+        rows, highest = np.array([(margin > margin.min()).argmax(), margin.argmin()]), margin == margin.max()
         if highest.all() and self.probe is not None:
             return
         if costly and (highest | (margin == margin[rows[1]])).all():
             rows[0] = np.where(highest, ((u - u[rows[1]]) ** 2).sum(axis=1), np.inf).argmin()
-        self.probe = u[rows], margin[rows]
+        self.probe, self.probe_results = (u[rows], margin[rows]), kept[rows]
 
     def charge(self, visits: int, calls: int) -> None:
         """Record that this many particles were evaluated, in this many calls."""

@@ -64,6 +64,9 @@ class OverDraws(Problem):
     def gaps(self, u: Array, cache: dict[bytes, Array]) -> tuple[Array, int]:
         return self.whole.gaps(self.expanded(u), cache)
 
+    def gaps_from(self, u: Array, kept: Array) -> Array:
+        return self.whole.gaps_from(self.expanded(u), kept)
+
     def union_size(self, of_failure: bool = True) -> int:
         return self.whole.union_size(of_failure)
 

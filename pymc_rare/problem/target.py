@@ -105,7 +105,7 @@ class Target:
             )
             ledger.charge(len(v), found.calls)
             if len(v) > 1:
-                ledger.remember(u, found.margin, problem.costly)
+                ledger.remember(u, found.margin, found.kept, problem.costly)
             return Population(v, found.score, found.margin, log_weight, found.kept, root)
         assert self.problem.branches is not None and self.scaling is not None
         members = self.problem.branches.group == self.group
@@ -119,7 +119,7 @@ class Target:
         ledger.charge(len(v), found.calls)
         self._check_simulator(found.margin)
         if len(v) > 1 and not np.isnan(found.margin).any():
-            ledger.remember(u, found.margin, self.problem.costly)
+            ledger.remember(u, found.margin, found.kept, self.problem.costly)
         log_weight = np.zeros(len(v)) if log_weight is None else log_weight
         return Population(v, found.score, found.margin, log_weight, found.kept, np.arange(len(v)))
 

@@ -136,6 +136,8 @@ def _reliability(
         cov = max(cov, probabilities.std(ddof=1) / np.sqrt(len(runs)) / pooled.probability)
     elif pooled.probability and missed:
         interval = (interval[0], max(run.interval[1] for run in (pooled, *runs) if run.size))
+    if 0 < lineages[-1] < 2:  # One lineage has no spread to tell its error by.
+        interval = (interval[0], max(interval[1], pooled.bound))
     notes = [*problem.notes, *study.notes, *pooled.notes, *model_findings(study, problem, pooled), *notes]
     if stalled_at_discrete_state(study, problem, pooled):  # Its levels then prove nothing.
         interval, notes = (interval[0], 1.0), [*notes, STALLED]

@@ -110,8 +110,8 @@ def _weights(group: xr.Dataset) -> Iterator[str]:
         tail = f" (Pareto k {shape:.2f})" if np.isfinite(shape) else ""
         yield (
             "The importance weights have collapsed, so that a few draws carry the estimate: their effective sample "
-            f"size is {effective:.0f}, and the largest holds {100 * share:.2g}%{tail}. The estimate may be too low and its "
-            f"interval too narrow. {MORE_CALLS}"
+            f"size is {effective:.0f}, and the largest holds {100 * share:.2g}%{tail}. The estimate may be too low "
+            f"and its interval too narrow. {MORE_CALLS}"
         )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_rare.arrays import Array
 from pymc_rare.engine.study import Study
 from pymc_rare.estimates.run import Run
 from pymc_rare.estimates.uncertainty import FEWEST_LINEAGES
@@ -12,6 +13,8 @@ from pymc_rare.smc.posterior_modes import find_regions
 
 #: A lost mode is reported if it holds more of the posterior than this share of the estimate.
 NOTABLE = 0.01
+#: A state is too rare to come up by chance if it is expected fewer times than this.
+FEWEST_SIGHTINGS = 5
 
 STALLED = (
     "The search seems to have stalled at a discrete state that the data make unlikely. The estimate may be far too "
@@ -42,12 +45,23 @@ def _rare_states(study: Study, problem: CompiledProblem, pooled: Run) -> Iterato
             continue
         # The default method's wide draws and its proposal try every state, unless data inform it.
         is_left_to_chance = study.is_splitting or study.moves_particles and np.isin(columns, problem.informed).any()
-        if is_left_to_chance and jump * study.visits < 5 and jump > 0.05 * pooled.probability:
+        is_rare = 0.05 * pooled.probability < jump < FEWEST_SIGHTINGS / max(study.visits, 1)
+        if is_left_to_chance and is_rare and not _fails_in_every_state(study, problem, columns):
             yield (
                 f"'{name}' has a state too rare to come up by chance in this run, and the search could not be steered "
                 "towards it. If that state causes failures, the estimate is too low. Fix the variable at that state "
                 "with pm.do, and add the result times the state's probability."
             )
+
+
+def _fails_in_every_state(study: Study, problem: CompiledProblem, columns: Array) -> bool:
+    """Tell whether the run's failures hold every state of these columns, which shows that it got to them all."""
+    marginals = problem.marginals.only(np.isin(problem.marginals.columns, columns))
+    seen = np.zeros(marginals.probabilities.shape, bool)
+    for run in study.chain_runs():
+        if run and run.failures:
+            seen[np.arange(len(marginals)), marginals.states(run.failures.particles.u)] = True
+    return len(marginals) == len(columns) and bool(seen[marginals.probabilities > 0].all())
 
 
 def _lost_modes(study: Study, problem: CompiledProblem, pooled: Run) -> Iterator[str]:

@@ -26,10 +26,12 @@ from pymc_rare.engine.continued import continued
 from pymc_rare.engine.study import Study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.fingerprint import digest, portable_structure
+from pymc_rare.problem.base import Problem
+from pymc_rare.problem.ledger import Ledger
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
 from pymc_rare.simulators.meter import CallLog, current_meter, metered
-from pymc_rare.simulators.uses import Costs
+from pymc_rare.simulators.uses import Costs, repeated_calls
 
 SEED = "the state made from random_seed"
 #: How far a simulator's margin may differ from its saved one, as a share of the larger of two such margins.
@@ -154,10 +156,13 @@ class Checkpoint:
 
     def _probe(self, study: Study, problem: CompiledProblem, log_weight: list[float]) -> None:
         """Refuse a changed simulator. No digest sees into one, so points that it has answered are put to it again."""
-        probes = [(c.stratum, c.ledger.probe) for c in (*study.at_work.chains, study.at_work.pilot) if c.ledger.probe]
-        for stratum, (u, margin) in probes[:1]:
-            if not _close(study.view(problem).given(stratum).evaluate_margin(u, {}).margin, margin, problem.costly):
-                raise self._changed("limit state", problem)
+        chain = next((x for x in (*study.at_work.chains, study.at_work.pilot) if x.ledger.probe), None)
+        if chain is None:  # The run stopped in its first stage, and only a store holds what it had learned.
+            is_same = all(_close(*pair, True) for pair in repeated_calls(problem))
+        else:
+            is_same = _repeats(study.view(problem).given(chain.stratum), chain.ledger)
+        if not is_same:
+            raise self._changed("limit state", problem)
         self._note_likelihood(problem)
         if not _close(self.header.get("log_weight", []), log_weight, problem.has_opaque_weight):
             raise self._changed("likelihood", problem)
@@ -230,6 +235,21 @@ def _close(new: Any, old: Any, is_solved: bool) -> bool:
     scale = np.abs(old)[np.abs(old) < 1e300].max(initial=0)
     tolerance = (SOLVER_NOISE if is_solved else 1e-9) * scale
     return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-7, atol=tolerance, equal_nan=True)
+
+
+def _repeats(problem: Problem, ledger: Ledger) -> bool:
+    """Tell whether a ledger's probes still have their margins, and their gaps in comparisons that do not set those."""
+    assert ledger.probe is not None
+    (u, margin), results = ledger.probe, ledger.probe_results
+    found = problem.evaluate_margin(u, {})
+    if not _close(found.margin, margin, problem.costly):
+        return False
+    if results is None or np.array_equal(found.kept, results, equal_nan=True):
+        return True
+    if found.kept.shape != results.shape:
+        return False
+    now, then = (problem.gaps_from(u, kept).T for kept in (found.kept, results))
+    return all(_close(*pair, True) for pair in zip(now, then, strict=True))
 
 
 def check_path(path: Any) -> None:

@@ -122,7 +122,7 @@ class GraphEmulation(Emulation[CompiledProblem]):
         if not lenient:
             problem.checked(u, margin, kept)
         log_weight = np.where(np.isfinite(log_weight), log_weight, -np.inf)
-        return Observed(margin, log_weight, tuple(calls), session.calls, tuple(verdicts))
+        return Observed(margin, kept, log_weight, tuple(calls), session.calls, tuple(verdicts))
 
     def _predicted(self, box: int, method: str, shape: tuple[int, ...], is_noisy: bool, *values: Array) -> Array:
         x = _rows(values[: len(values) - is_noisy])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_rare.arrays import Array
-from pymc_rare.faults import fault, is_fault, our_own, remedy_in
+from pymc_rare.faults import WAY_OUT, fault, is_fault, our_own, remedy_in
 from pymc_rare.simulators.blackbox import Wrapped, as_tensor, checked_handling, wrapped
 from pymc_rare.simulators.masks import as_array, with_nan
 from pymc_rare.simulators.processes import RunEnded, run_program
@@ -20,6 +20,8 @@ from pymc_rare.simulators.templates import Templates
 
 #: The files in a call's folder that take what the program prints, and how many bytes of that an error shows.
 STDOUT, STDERR, SHOWN_BYTES = "stdout.txt", "stderr.txt", 500
+#: How many of the last bytes are searched for a fault. A backtrace may follow its message.
+SEARCHED_BYTES = 4000
 #: A disk that cannot take this many bytes after a call may have cut the program's files short.
 SPARE_BYTES = 65_536
 _FOLDER_REMEDY = "Check that folder= can be written, and that files= can be read, on every machine that makes calls."
@@ -40,11 +42,11 @@ def _checked_command(command: Any) -> list[str]:
     return [os.path.abspath(found), *arguments]
 
 
-def _ending(path: Path) -> str:
+def _ending(path: Path, size: int = SHOWN_BYTES) -> str:
     if not path.exists():  # A program may clear its folder.
         return ""
     with our_own(_FOLDER_REMEDY), path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - SHOWN_BYTES))
+        file.seek(max(0, path.stat().st_size - size))
         return file.read().decode(errors="replace").strip()
 
 
@@ -52,8 +54,8 @@ def _failure(message: str, folder: Path) -> RuntimeError:
     """Return the error of a call. It is a fault if the last that the program printed tells of one."""
     error = RuntimeError(message)
     for name in (STDERR, STDOUT):
-        if remedy := remedy_in(_ending(folder / name)):
-            error.add_note(f"See the end of {name}.")
+        if remedy := remedy_in(_ending(folder / name, SEARCHED_BYTES)):
+            error.add_note(f"See the end of {name}. {WAY_OUT}")
             return fault(error, remedy)
     return error
 
@@ -148,7 +150,8 @@ class ProgramCall:
             result = self.read(folder)
             has_nan(result)
         except Exception as error:
-            raise _failure(f"read gave no numbers: {type(error).__name__}: {error}.", folder) from error
+            printed = f" The program printed {text!r}." if (text := _ending(folder / STDERR)) else ""
+            raise _failure(f"read gave no numbers: {type(error).__name__}: {error}.{printed}", folder) from error
         return result
 
 

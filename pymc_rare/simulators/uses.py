@@ -9,6 +9,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
+from pymc_rare.arrays import Array
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.basic import operations, shape_of, size, typical
 from pymc_rare.simulators.ops import FunctionOp
@@ -66,6 +67,22 @@ class Costs:
         """Return the part of a budget to keep for the reported variables."""
         fewest = self.report * chains
         return min(fewest * draws, max(int(REPORT_SHARE * max_calls), fewest)) if 2 * fewest <= max_calls else 0
+
+
+def repeated_calls(problem: CompiledProblem) -> Iterator[tuple[Array, Array]]:
+    """Make the event's last two stored calls again, and yield the new and the stored values of each output.
+
+    Runs that the user added are passed over, since they may be rounded.
+    """
+    uses = {node.op.function: node.inputs for node in users_nodes([problem.graphs.margin])}
+    for function, inputs in uses.items():
+        shapes = [x.type.shape for x in inputs]
+        if None in map(size, inputs) or (store := function.store_for(shapes)) is None:
+            continue
+        if records := [x for x in store.everything() if x.status == "ok" and x.seconds is not None][-2:]:
+            parts = np.split(np.array([x.inputs for x in records]), np.cumsum([size(x) for x in inputs])[:-1], axis=1)
+            arguments = [own.reshape(-1, *x.type.shape).astype(x.dtype) for own, x in zip(parts, inputs, strict=True)]
+            yield from zip(function(arguments)[:, :-1].T, np.array([x.outputs for x in records]).T, strict=True)
 
 
 def check_stores(problem: CompiledProblem) -> None:

@@ -151,7 +151,7 @@ class ActiveLearning(Task):
         ledger.charge(len(u), -(-observed.cost // len(emulation.uses)))
         fails, is_defined = observed.margin <= 0, ~np.isnan(observed.margin)
         if is_defined.sum() > 1:
-            ledger.remember(u[is_defined], observed.margin[is_defined], True)
+            ledger.remember(u[is_defined], observed.margin[is_defined], observed.kept[is_defined], True)
         is_wrong = is_defined & is_surprise(index, fails)
         is_witness = is_wrong | is_defined & (not self.rounds)
         called = u[:, context.problem.informed]

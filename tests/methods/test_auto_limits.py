@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_right, assert_same, assert_unbiased, problem_of, quietly, sample, study_of
+from helpers import assert_right, assert_same, assert_unbiased, clopper_pearson, problem_of, quietly, sample, study_of
 from scipy import integrate, stats
 
 import pymc_rare as pmr
@@ -128,3 +128,10 @@ def test_a_small_budget_is_not_biased():
         event = pm.Normal("x", shape=5).sum() > 3.5 * 5**0.5
         found = [pmr.estimate(quietly(event, max_calls=400, random_seed=seed)).probability for seed in range(60)]
     assert_unbiased(found, sf(3.5), detects=0.5)
+
+
+def test_a_single_lineage_sets_no_upper_limit():
+    with pm.Model():
+        result = quietly(pm.Binomial("alleles", 2, 0.15, shape=300).sum() >= 160, method="subset", draws=20, step="acs")
+    assert result["reliability"]["lineages"] < 2
+    assert pmr.estimate(result).interval[1] == pytest.approx(clopper_pearson(0, 20)[1])

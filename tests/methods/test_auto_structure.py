@@ -147,3 +147,15 @@ def test_a_failure_that_needs_nearly_every_part_down_is_found_and_checked():
         links = pm.Bernoulli("up", 0.75, shape=(2, 20))
         carried = pmr.blackbox(lambda up: 1.0 * (up.sum(axis=2).min(axis=1) > 1), batched=True)(links)
         assert_right(sample(carried < 0.5, max_calls=20_000), 2 * stats.binom.cdf(1, 20, 0.75))
+
+
+@pytest.mark.parametrize(("radios", "needed", "feeds", "chance"), [(50, 20, 3, 0.01), (100, 31, 2, 1e-4)])
+def test_long_cut_sets_in_a_black_box_do_not_hide_a_short_one(radios, needed, feeds, chance):
+    def spare(down):
+        return np.where(down[:, radios:].all(axis=1), 0, needed - down[:, :radios].sum(axis=1))
+
+    with pm.Model():
+        down = pm.Bernoulli("down", [0.1] * radios + [chance] * feeds)
+        result = quietly(pmr.blackbox(spare, batched=True)(down), max_calls=20_000)
+    assert_right(result, stats.binom.sf(needed - 1, radios, 0.1) + chance**feeds, rel=0.25)
+    assert pmr.cut_sets(result)["order"].iloc[0] == feeds

@@ -166,3 +166,21 @@ def test_merged_cells_invent_no_edge(read_sheet):
         read_sheet([header, ["North"], ["a", "b", 5]], "A2:C2")
     with pytest.raises(ValueError, match="row 2: an edge needs both its ends"):
         read_sheet([header, [None, None, 1], ["a", "b", 5]], "A1:A2", "B1:B2")
+
+
+def test_a_row_whose_ends_are_both_merged_from_above_gives_a_warning(read_sheet):
+    rows = [["from", "to", "note"], ["a", "b", "Relined,"], [None, None, "see report"]]
+    with pytest.warns(UserWarning, match="row 3: both its ends are merged"):
+        assert len(read_sheet(rows, "A2:A3", "B2:B3")) == 2
+
+
+@pytest.mark.parametrize("slip", ["Well", "well.", "ｗｅｌｌ"])
+def test_two_spellings_of_a_node_give_a_warning(read, slip):
+    with pytest.warns(UserWarning, match=f"'well' and '{slip}' were read as two nodes"):
+        read(f"from,to\nwell,mill\nmill,{slip}\n")
+
+
+def test_an_error_quotes_only_the_start_of_a_long_cell(read):
+    with pytest.raises(ValueError, match="is not a number") as caught:
+        read('from,to,size\na,b,"' + "1," * 10_000 + '"\n')
+    assert len(str(caught.value)) < 300

@@ -94,3 +94,20 @@ def test_single_precision_is_reported():
     with pytensor.config.change_flags(floatX="float32"):
         assert any("float32" in finding for finding in findings())
     assert not findings()
+
+
+@pytest.mark.parametrize(("logit", "is_spoilt"), [(np.float32(18), True), (np.int16(18), True), (np.float32(3), False)])
+def test_a_constant_that_single_precision_rounds_to_one_is_pointed_out(logit, is_spoilt):
+    with pm.Model():
+        found = pmr.diagnose(quietly(pm.Bernoulli("up", logit_p=np.full(3, logit)).sum() < 3))
+    assert any("computes a constant by Sigmoid in float32" in finding for finding in found) == is_spoilt
+
+
+def test_a_rare_state_that_the_failures_hold_is_not_said_to_be_missed():
+    with pm.Model():
+        tripped = pm.Bernoulli("tripped", 1e-6)
+        pm.Normal("reading", 2.0 * tripped, observed=0.0)
+        margin = pmr.blackbox(lambda tripped, x: np.where(tripped, -1, 5.2 - x), batched=True)
+        result = quietly(margin(tripped, pm.Normal("x")), max_calls=20_000)
+    assert_right(result, 1e-6 * np.exp(-2) + stats.norm.sf(5.2), rel=0.2)
+    assert not any("too rare" in finding for finding in pmr.diagnose(result))

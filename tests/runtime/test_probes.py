@@ -1,8 +1,11 @@
 """A resumed checkpoint puts its saved particles to the simulator itself, and not to the store."""
 
+import errno
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import numpy as np
 import pymc as pm
 import pytest
 from helpers import assert_same, quietly
@@ -78,3 +81,53 @@ def test_a_call_that_timed_out_on_a_busy_machine_does_not_cost_the_checkpoint(tm
     first = call(delay=60)
     assert len(pmr.failed_calls(first))
     assert_same(call(delay=0), first)
+
+
+@pytest.mark.parametrize("draw", [pm.Normal, partial(pm.Poisson, mu=40)])
+def test_a_run_that_stopped_in_its_first_stage_checks_its_store(draw, tmp_path):
+    def call(factor, most=np.inf):
+        seen = []
+
+        def simulator(x):
+            seen.append(x)
+            if len(seen) > most:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return factor * x
+
+        with pm.Model():
+            event = pmr.blackbox(simulator, store=tmp_path / "calls.db")(draw("x")) > 2
+            return quietly(event, method="mc", max_calls=100, checkpoint=tmp_path / "run.npz")
+
+    with pytest.raises(OSError):
+        call(1, most=5)
+    with pytest.raises(ValueError, match="now gives other values"):
+        call(2)
+    assert pmr.estimate(call(1)).calls > 5
+
+
+def test_a_change_is_seen_in_an_output_that_does_not_set_the_margin(tmp_path):
+    def call(factor, seconds):
+        box = pmr.blackbox(
+            lambda x: {"head": x, "speed": factor * x, "seconds": seconds + 0 * x},
+            outputs={"head": (), "speed": (), "seconds": ()},
+            batched=True,
+        )
+        with pm.Model():
+            out = box(pm.Normal("x"))
+            return quietly((out["head"] > 2) | (out["speed"] > 9), method="mc", max_calls=100, checkpoint=path)
+
+    path = tmp_path / "run.npz"
+    assert_same(call(1, seconds=3), call(1, seconds=4))
+    with pytest.raises(ValueError, match="now gives other values"):
+        call(1.3, seconds=3)
+
+
+def test_a_change_is_seen_where_most_calls_fail(tmp_path):
+    def call(factor):
+        box = pmr.blackbox(lambda x: np.where(x > -1.5, np.nan, factor * x), batched=True, on_error="failed")
+        with pm.Model():
+            return quietly(box(pm.Normal("x")) > 4, method="mc", max_calls=100, checkpoint=tmp_path / "run.npz")
+
+    call(1)
+    with pytest.raises(ValueError, match="now gives other values"):
+        call(2)

@@ -197,6 +197,8 @@ def test_a_worker_that_may_not_start_a_child_stops_the_run(handling, monkeypatch
         ("echo No space left on device >&2; exit 1", "disk is full"),
         ("echo License checkout failed; echo aborting >&2; exit 1", "licence server"),
         ("echo Out of memory >&2", "out of memory"),
+        ("echo 'severe (41): insufficient virtual memory' >&2; exit 41", "out of memory"),
+        ("echo 'No space left on device' >&2; seq -f '#%g at output.f90:212' 60 >&2; exit 2", "disk is full"),
     ],
 )
 def test_a_fault_in_a_program_stops_the_run(script, remedy, handling, tmp_path):

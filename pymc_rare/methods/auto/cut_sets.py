@@ -6,7 +6,8 @@ states that it needs. A cut set that was expected to come up m times was found w
 e⁻ᵐ / (1 - e⁻ᵐ) of its kind that were not (Horvitz and Thompson, 1952).
 
 In a weighted sum, long cut sets can be so many that they hide the single states that are enough by themselves, and that
-hold nearly all the probability. Those are then sought in small groups (Dorfman, 1943).
+hold nearly all the probability. Those are then sought in small groups (Dorfman, 1943). They can hide a short cut set of
+rare states too, which is sought in groups that are just too small to hold any of the long ones.
 """
 
 from dataclasses import dataclass, field, replace
@@ -39,6 +40,8 @@ UNDERCOUNT = 3
 MOST_GRADED = 2000
 #: The number of groups among which the unusual states are shared, to find those that are enough by themselves.
 GROUPS = 400
+#: As many are tried for shorter cut sets, in batches of this size, with one reduction for each.
+GROUP_BATCH = 40
 FIRST_CUTS, MOST_CUTS, MOST_SIMILAR, MOST_STATES = 8, 400, 100, 200_000_000
 
 
@@ -115,6 +118,37 @@ def _single_failures(target: Target) -> tuple[Array, bool]:
     return np.concatenate([groups[:0], *found]).astype(np.int8), not len(groups)
 
 
+def _shorter_cut_sets(target: Target, known: Array, least: float) -> Array:
+    """Return cut sets that are shorter than all the known ones, and whose log probability is above ``least``.
+
+    Each group makes any column as likely to be unusual as any other, however rare that is.
+    """
+    marginals, rng, found = target.marginals, target.rng, [known[:0]]
+    unusual = marginals.probabilities * (np.arange(marginals.probabilities.shape[1]) != marginals.likeliest[:, None])
+    columns = np.flatnonzero(unusual.any(axis=1))
+    pmfs = unusual[columns] / unusual[columns].sum(axis=1, keepdims=True)
+    size = int((known != marginals.likeliest).sum(axis=1).min()) - 1
+    for _ in range(GROUPS // GROUP_BATCH):
+        finds_a_pair = GROUPS * size * (size - 1) > len(columns) ** 2
+        if not finds_a_pair or target.room < 2 * GROUP_BATCH:
+            break
+        ranks = rng.permuted(np.tile(np.arange(len(columns)), (GROUP_BATCH, 1)), axis=1)
+        drawn = states_at(pmfs[None], 0, rng.random(ranks.shape, np.float32))
+        groups = np.tile(marginals.likeliest.astype(np.int8), (GROUP_BATCH, 1))
+        groups[:, columns] = np.where(ranks < size, drawn, groups[:, columns])
+        failed = groups[_margins(target, groups) <= 0]
+        found.append(_minimal_cut_sets(target, failed[:1], least))
+        if len(failed) > COMMON * GROUP_BATCH:
+            size = int(POWER_FACTOR * size)
+    return np.unique(np.concatenate(found), axis=0)
+
+
+def _log_probability(marginals: CategoricalMarginals, cuts: Array, pmfs: Array) -> Array:
+    """Return the log probability of each cut set's unusual states."""
+    rows, columns = np.nonzero(cuts != marginals.likeliest)
+    return np.bincount(rows, np.log(pmfs[columns, cuts[rows, columns]]), len(cuts))
+
+
 @saved("cut_set_search")
 @dataclass(frozen=True, kw_only=True)
 class CutSetSearch(Task):
@@ -131,6 +165,8 @@ class CutSetSearch(Task):
     alone: Array = field(default_factory=lambda: np.zeros(0))  #: In how many draws each was the only one known.
     drawn: tuple[Array, ...] = ()  #: The states of all those draws.
     is_certain: Array | None = None  #: Once the single states have been tried: which cut sets were sure to be found.
+    #: Those of ``_shorter_cut_sets``. They say nothing of how many long ones remain, so they are kept apart.
+    shorter: Array | None = None
 
     def status(self) -> tuple[str, float]:
         return f"{len(self.cuts)} cut sets", self.probability if len(self.cuts) else np.nan
@@ -197,6 +233,8 @@ class CutSetSearch(Task):
             cuts, is_whole = _single_failures(target)
             state = state._with(marginals, cuts)._counted(marginals)
             state = replace(state, is_certain=is_whole & ((state.cuts != marginals.likeliest).sum(axis=1) == 1))
+        if diffuse and context.problem.opaque and len(state.cuts):
+            state = replace(state, shorter=_shorter_cut_sets(target, state.cuts, state.log_probability.max()))
         done = diffuse or state.unfound < SATURATED or state.draws * len(marginals) > MOST_STATES
         return replace(state, done=done, drawn=() if done else state.drawn)
 
@@ -209,12 +247,13 @@ class CutSetSearch(Task):
         """Add cut sets to those known."""
         every = np.concatenate([self.cuts.reshape(-1, len(marginals)), more])
         cuts = every[np.unique(every.view(f"V{len(marginals)}").ravel(), return_index=True)[1]]
-        rows, columns = np.nonzero(cuts != marginals.likeliest)
-        real, tempered = (
-            np.bincount(rows, np.log(table[columns, cuts[rows, columns]]), len(cuts))
-            for table in (marginals.probabilities, _tempered_pmfs(marginals, self.power))
-        )
+        real = _log_probability(marginals, cuts, marginals.probabilities)
+        tempered = _log_probability(marginals, cuts, _tempered_pmfs(marginals, self.power))
         return replace(self, cuts=cuts, log_probability=real, log_tempered=tempered)
+
+    def with_shorter(self, marginals: CategoricalMarginals) -> Self:
+        """Return a search that holds every cut set found, for a proposal to force."""
+        return self if self.shorter is None else self._with(marginals, self.shorter)
 
     def forcing_components(self, marginals: CategoricalMarginals) -> Components | None:
         """Return components that each force one cut set and leave all else to the prior."""

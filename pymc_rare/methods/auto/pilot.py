@@ -94,7 +94,9 @@ class PilotStudy(SMCStudy):
 
     @property
     def cut_sets(self) -> Array | None:
-        return self.cuts.cuts if self.cuts and len(self.cuts.cuts) else None
+        if not (self.cuts and len(self.cuts.cuts)):
+            return None
+        return self.cuts.cuts if self.cuts.shorter is None else np.concatenate([self.cuts.shorter, self.cuts.cuts])
 
     def _share(self, share: float, least: int, most: int) -> int:
         return int(np.clip(share * self.planned, least, most))
@@ -144,13 +146,14 @@ class PilotStudy(SMCStudy):
     def _start_discrete_adaptation(self, problem: Problem) -> Task:
         assert self.cuts is not None
         self.step = "splitting"
+        every = self.cuts.with_shorter(problem.marginals)
         adaptation = DiscreteAdaptation(
             batch=self._share(DISCRETE_TRIAL_SHARE, 300, 3000),
             rounds=2,
-            cuts=self.cuts.forcing_components(problem.marginals),
+            cuts=every.forcing_components(problem.marginals),
             similar_cut_sets=self.cuts.similar_cut_sets(problem.marginals),
             listed=self.cuts.unfound < LISTED,
-            cut_probability=self.cuts.probability,
+            cut_probability=every.probability,
         )
         return self._limited(adaptation, DISCRETE_SHARE)
 

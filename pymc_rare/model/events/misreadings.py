@@ -3,16 +3,24 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_rare.model.graph.basic import is_constant, kind
+from pymc_rare.model.graph.basic import folded, is_constant, kind
 from pymc_rare.model.new_rows import is_draw
 
 SINGLE_PRECISION = (
     "The model computes in float32, which keeps about 7 digits: a chance of 1 - 1e-8 becomes 1. A small probability "
     "may then be wrong by any factor. Set pytensor.config.floatX = 'float64' before you build the model."
 )
+ROUNDED_CONSTANT = (
+    "The model computes a constant by {} in float32, as PyTensor does for float32 and for small integers. The result "
+    "is too near 1 for that, so a small probability may be wrong by any factor. Give that operation float64 numbers."
+)
+#: The relative error that rounding may cause in the complement of a chance.
+MOST_ROUNDING = 1e-3
 
 
 def misreadings(model: pm.Model, event: Variable) -> list[str]:
@@ -27,10 +35,22 @@ def misreadings(model: pm.Model, event: Variable) -> list[str]:
 
 
 def _low_precision(model: pm.Model, event: Variable) -> list[str]:
-    """Point out a model that is built or run in single precision."""
+    """Point out a model that is built or run in single precision, or a constant that has lost its digits by that."""
     graph = ancestors([event, *model.observed_RVs, *model.potentials])
-    is_single = any(is_draw(x.owner) and getattr(x.type, "dtype", "") == "float32" for x in graph)
-    return [SINGLE_PRECISION] * (is_single or pytensor.config.floatX != "float64")
+    singles = [x for x in graph if x.owner and getattr(x.type, "dtype", "") in ("float16", "float32")]
+    if pytensor.config.floatX != "float64" or any(is_draw(x.owner) for x in singles):
+        return [SINGLE_PRECISION]
+    return [ROUNDED_CONSTANT.format(kind(x)) for x in singles if _is_rounded_near_one(x)][:1]
+
+
+def _is_rounded_near_one(x: Variable) -> bool:
+    """Tell whether an operation on constants gives a number whose distance from 1 is spoilt by its precision."""
+    if not isinstance(x.owner.op, Elemwise) or not all(y.owner or is_constant(y) for y in ancestors([x])):
+        return False
+    inputs = [pt.cast(y, "float64") if y.dtype != "bool" else y for y in x.owner.inputs]
+    single, double = (folded(y).data.astype(float) for y in (x, x.owner.op(*inputs)))
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(single - double) > MOST_ROUNDING * np.abs(1 - double)).any())
 
 
 def _recorded_values(model: pm.Model, event: Variable) -> list[str]:
