@@ -44,6 +44,11 @@ MUTATIONS = [
         "posterior_sampling/sample.py", "posterior_sampling/test_moves.py",
         ("posterior sample: roots", "np.bincount(group, influence) ** 2", "influence**2", "knows"),
         ("sample: slow drift", "(root, root // JOINED_ROOTS)", "(root,)", "drift"),
+        ("sample: correlated bound", "sums @ sums / (ranks @ ranks)", "1", "model/test_fixed_draws.py autocorrelation"),
+    ),
+    *within(
+        "model/fixed_draws.py", "model/test_fixed_draws.py",
+        ("fixed draws: repeats", "{rv: values[rows] for", "{rv: values for", "resampled"),
     ),
     *within(
         "posterior_sampling/estimate.py", "methods/test_over_draws.py",
@@ -114,6 +119,7 @@ MUTATIONS = [
         "estimates/run.py", "estimates/test_uncertainty.py",
         ("run: binomial interval", "if self.binomial:", "if False:", "binomial"),
         ("run: bound", "return 0.0, self.bound", "return 0.0, 0.0", "without_failures"),
+        ("run: lucky failures", 'self.stop == "plateau"', "False", "estimates/test_pooling.py by_luck"),
         ("run: own interval", "if self.exact_interval is not None:", "if False:", "methods/test_gbas.py gamma_law"),
     ),
     *within(
@@ -123,6 +129,7 @@ MUTATIONS = [
         ("pool: scatter between runs", "if independent else cov2", "if False else cov2",
          "estimates/test_uncertainty.py sample_variance"),
         ("pool: shared error", "2 * float(shared.prod())", "0", "share_does"),
+        ("pool: repeats that disagree", "if lower.max() > upper.min():", "if False:", "contradicts"),
         ("pool: independence", "all(run.independent", "any(run.independent", "weakest"),
         ("pool: binomial", "all(run.binomial", "any(run.binomial", "weakest"),
         ("pool: bound", "max(run.bound", "min(run.bound", "weakest"),
@@ -223,8 +230,7 @@ MUTATIONS = [
         ("islands: last level", "self.errors[-1] if", "self.errors[0] if", "every_level"),
         ("islands: starting shares", "start=np.bincount(root) / self.size", "start=self.size", "tempering"),
         ("islands: tempered roots", "tempered.v[rows], tempered.root[rows]", "tempered.v[rows], rows", "tempering"),
-        ("islands: plateau", "bound_without_failures(self.mass,", "bound_without_failures(self.mass / 2,", "bound"),
-        ("islands: budget", "self.mass * 10", "self.mass", "bound"),
+        ("islands: bound", "bound=self.first_bound", "bound=self.mass", "bound"),
     ),
     *within(
         "smc/tempering.py", "smc/test_tempering.py",
@@ -242,6 +248,7 @@ MUTATIONS = [
         ("disagree: own error", "cov = max(cov,", "cov = max(0.0,", "disagree"),
         ("missed: upper end", "elif pooled.probability and missed:", "elif False:", "missed"),
         ("missed: independent roots", "pooled.independent or study", "study", "missed"),
+        ("one lineage: upper end", "0 < lineages[-1] < 2", "False", "methods/test_auto_limits.py single_lineage"),
         ("stall: upper end", "(interval[0], 1.0)", "interval", "stall"),
         ("band: Student", "shown.inverse_ess)\n    band *=", "0 * shown.inverse_ess)\n    band *=", "band"),
         ("band: at failure", "band *= (interval", "_ = (interval", "band"),

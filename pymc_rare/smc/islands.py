@@ -22,7 +22,7 @@ from pymc_rare.arrays import Array, effective_size, resample
 from pymc_rare.engine.task import Estimator
 from pymc_rare.estimates.exceedance import ExceedanceCurve
 from pymc_rare.estimates.run import Failures, Level, Run
-from pymc_rare.estimates.uncertainty import binomial_interval, bound_without_failures, lineage_error
+from pymc_rare.estimates.uncertainty import binomial_interval, lineage_error
 from pymc_rare.kernels.base import limiting_gaussian_proposal, metropolis
 from pymc_rare.problem.base import BranchScaling
 from pymc_rare.problem.population import Population
@@ -117,7 +117,7 @@ class IslandSplitting(Estimator):
     spreads: tuple[float, ...] = (0.6,)  #: Of the inner moves at each level, fixed before they are used.
     outer_spread: float = 0.7
     stop: str = ""
-    bound: float = 1.0  #: See ``Run.depth``.
+    bound: float = 1.0  #: Not used. Checkpoints of format 3 have it.
     first_bound: float = 1.0  #: See ``Run.bound``. Only the first islands are independent, so it rests on them.
     failures: Failures | None = None
     smoothed: bool = False
@@ -141,9 +141,6 @@ class IslandSplitting(Estimator):
             hits = np.mean(sampler.passing(state.population, 0.0) > 0)
             islands = state.start if isinstance(state.start, int) else effective_size(state.start)
             state = replace(state, first_bound=binomial_interval(hits * islands, islands)[1])
-        assert state.root is not None
-        bound = bound_without_failures(self.mass, *lineage_error(state.root, None, state.start))
-        state = replace(state, bound=min(self.bound, bound) if not shares.any() or threshold > 0 else self.bound)
         if not shares.any() or self.mass < 1e-300:
             return replace(state, done=True, stop="floor" if shares.any() else "plateau")
         assert state.population is not None and state.estimates is not None and state.root is not None
@@ -250,7 +247,6 @@ class IslandSplitting(Estimator):
             cov2=cov2,
             inverse_ess=inverse_ess,
             bound=self.first_bound,
-            depth=min(self.bound, self.first_bound),
             size=self.size,
             roots=self.start if isinstance(self.start, int) else len(self.start),
             stop=self.stop,

@@ -132,6 +132,6 @@ def test_a_small_budget_is_not_biased():
 
 def test_a_single_lineage_sets_no_upper_limit():
     with pm.Model():
-        result = quietly(pm.Binomial("alleles", 2, 0.15, shape=300).sum() >= 160, method="subset", draws=20, step="acs")
+        result = quietly(pm.Normal("x", shape=30).sum() >= 50, method="subset", draws=20, chains=1, step="acs")
     assert result["reliability"]["lineages"] < 2
     assert pmr.estimate(result).interval[1] == pytest.approx(clopper_pearson(0, 20)[1])

@@ -1,5 +1,7 @@
 """The default method on unions, intersections and like elements, and on modes that differ in kind."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -158,4 +160,5 @@ def test_long_cut_sets_in_a_black_box_do_not_hide_a_short_one(radios, needed, fe
         down = pm.Bernoulli("down", [0.1] * radios + [chance] * feeds)
         result = quietly(pmr.blackbox(spare, batched=True)(down), max_calls=20_000)
     assert_right(result, stats.binom.sf(needed - 1, radios, 0.1) + chance**feeds, rel=0.25)
-    assert pmr.cut_sets(result)["order"].iloc[0] == feeds
+    with warnings.catch_warnings(action="ignore"):  # The list lacks most of the long ones, and says so.
+        assert pmr.cut_sets(result)["order"].iloc[0] == feeds

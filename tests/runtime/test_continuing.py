@@ -58,7 +58,7 @@ def test_a_study_over_draws_goes_on_with_a_second_run(tmp_path):
 
 
 def test_whole_runs_are_pooled_by_their_calls():
-    parts = [study_of(Study, [run]) for run in (Run(1e-3, 0.04, 0.01, 1, 7), Run(2e-3, 0.01, 0.01, 1, 7))]
+    parts = [study_of(Study, [run]) for run in (Run(1e-3, 0.09, 0.01, 1, 7), Run(2e-3, 0.01, 0.01, 1, 7))]
     parts[0].pilot.ledger.calls, parts[1].pilot.ledger.calls = 100, 300
     pooled = study_of(ContinuedStudy, [None], parts=parts, template=parts[0]).estimate()
-    assert (pooled.probability, pooled.cov2) == pytest.approx((1.75e-3, (0.25**2 * 0.04 + 1.5**2 * 0.01) / 1.75**2))
+    assert (pooled.probability, pooled.cov2) == pytest.approx((1.75e-3, (0.25**2 * 0.09 + 1.5**2 * 0.01) / 1.75**2))
