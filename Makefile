@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN = $(VENV)/bin
+# STUDIES=slow picks those of tests/slow.txt alone.
+STUDIES ?= study
 # A second --quiet hides pip's warnings, but not its errors.
 INSTALL = -m pip install --quiet --quiet --disable-pip-version-check
 
@@ -24,7 +26,7 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not study'
 
 studies: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 -m study
+	$(BIN)/python -m pytest -q -n 2 -m $(STUDIES)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

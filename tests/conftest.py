@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -9,6 +11,15 @@ matplotlib.use("Agg")
 threadpool_limits(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Make studies of the tests in slow.txt, which each take two seconds or so, or more."""
+    slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
+    for item in items:
+        if item.nodeid.removeprefix("tests/") in slow:
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.study)
 
 
 @pytest.fixture
