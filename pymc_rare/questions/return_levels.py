@@ -39,8 +39,6 @@ ROUGH_COV, ROUGH_SHARE, ROUGH_CALLS = 0.2, 0.12, 10_000
 MOST_ROUGH_RUNS, MOST_FULL_RUNS = 16, 3
 #: The curve is continued at most this far in the normal score, from the slope over its last such stretch.
 LEAP, STRETCH = 3.0, 0.8
-#: A point of a curve rests on many draws if the ends of its band are within this factor.
-NARROW = 5.0
 #: A level that is exceeded with a larger probability lies in the lower tail.
 LOWER_TAIL = 0.9
 #: A level is a whole number if it is this near to one.
@@ -148,13 +146,6 @@ class _Curve:
         level = self.crossing(probability, row, otherwise)
         return float(np.floor(level + ROUNDING)) if self.is_count else level
 
-    def ends_short_of(self, probability: float) -> bool:
-        """Tell whether the run got no further than a value that many draws share, and that is more likely than this."""
-        if self.found.probability or not len(self.level):
-            return False
-        _, lower, upper = special.ndtr(-self.scores[:, -1])
-        return bool(lower > probability and upper < NARROW * lower)
-
     def _width(self, level: float) -> float:
         return np.inf if np.isnan(level) else float(np.interp(level, self.level, self.scores[1] - self.scores[2]))
 
@@ -251,10 +242,17 @@ class _Search:
         return min(highest.continued(probability), (highest.level[-1] + min(ceilings, default=np.inf)) / 2)
 
     def _end_of_range(self, probability: float) -> tuple[float, bool] | None:
-        """Return the value at which the runs end short of a probability, and whether they show that it is the level."""
-        top = max((curve.level[-1] for curve in self.curves if len(curve.level)), default=np.inf)
-        ends = [x for x in self.curves if x.ends_short_of(probability) and np.isclose(x.level[-1], top, 1e-9, 1e-12)]
-        return (float(top), any(x.found.interval[1] < probability for x in ends)) if ends else None
+        """Return the value at which the range seems to end short of a probability, and whether that is sure.
+
+        Several runs must end at that very value, which no continuous law gives twice, and one must have aimed beyond.
+        """
+        known = [curve for curve in self.curves if len(curve.level)]
+        top, wanted = max((curve.level[-1] for curve in known), default=np.inf), _scores(probability)
+        ends = [x for x in known if np.isclose(x.level[-1], top, 1e-12, 1e-12 * np.ptp(x.level))]
+        bounds = [x.found.interval[1] for x in ends if not x.found.probability]
+        if len(ends) < 2 or not bounds or all(x.scores[1, -1] > wanted for x in ends):
+            return None
+        return float(top), min(bounds) < probability
 
     def level(self, probability: float) -> tuple[float, float, float, int, str]:
         """Return the level of a probability, the ends of its interval, its calls and its findings."""
@@ -293,6 +291,8 @@ class _Search:
                 new(False, ROUGH_COV, self._rough_calls())
             for _ in range(1 if budget else max(MOST_FULL_RUNS - full_runs, 1)):
                 if is_over() or new(True, request.target_cov, left()).is_near(probability):
+                    break
+                if self._end_of_range(probability):  # Another full run would get no further.
                     break
         level, ends, findings = self._reading(probability)
         lower, upper = (self.sign * end + 0.0 for end in ends[:: self.sign])  # Adding 0 makes -0.0 into 0.0.

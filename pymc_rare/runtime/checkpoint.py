@@ -23,11 +23,10 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 
 from pymc_rare.engine.continued import continued
-from pymc_rare.engine.study import Study
+from pymc_rare.engine.study import Chain, Study
 from pymc_rare.model.compiled import CompiledProblem
 from pymc_rare.model.graph.fingerprint import digest, portable_structure
 from pymc_rare.problem.base import Problem
-from pymc_rare.problem.ledger import Ledger
 from pymc_rare.runtime.codec import Encoder, UnknownName, decode
 from pymc_rare.runtime.migrations import CHECKPOINT_VERSION, upgraded
 from pymc_rare.simulators.meter import CallLog, current_meter, metered
@@ -160,7 +159,7 @@ class Checkpoint:
         if chain is None:  # The run stopped in its first stage, and only a store holds what it had learned.
             is_same = all(_close(*pair, True) for pair in repeated_calls(problem))
         else:
-            is_same = _repeats(study.view(problem).given(chain.stratum), chain.ledger)
+            is_same = _repeats(study.view(problem), chain)
         if not is_same:
             raise self._changed("limit state", problem)
         self._note_likelihood(problem)
@@ -237,17 +236,18 @@ def _close(new: Any, old: Any, is_solved: bool) -> bool:
     return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-7, atol=tolerance, equal_nan=True)
 
 
-def _repeats(problem: Problem, ledger: Ledger) -> bool:
-    """Tell whether a ledger's probes still have their margins, and their gaps in comparisons that do not set those."""
-    assert ledger.probe is not None
-    (u, margin), results = ledger.probe, ledger.probe_results
-    found = problem.evaluate_margin(u, {})
+def _repeats(problem: Problem, chain: Chain) -> bool:
+    """Tell whether a chain's probes still have their margins, and their gaps in comparisons that do not set those."""
+    assert chain.ledger.probe is not None
+    (u, margin), results = chain.ledger.probe, chain.ledger.probe_results
+    found = problem.given(chain.stratum).evaluate_margin(u, {})
     if not _close(found.margin, margin, problem.costly):
         return False
     if results is None or np.array_equal(found.kept, results, equal_nan=True):
         return True
     if found.kept.shape != results.shape:
         return False
+    u = chain.stratum.imposed(u) if chain.stratum else u  # A state of a switch may drop the black box's comparison.
     now, then = (problem.gaps_from(u, kept).T for kept in (found.kept, results))
     return all(_close(*pair, True) for pair in zip(now, then, strict=True))
 

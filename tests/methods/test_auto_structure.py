@@ -151,7 +151,7 @@ def test_a_failure_that_needs_nearly_every_part_down_is_found_and_checked():
         assert_right(sample(carried < 0.5, max_calls=20_000), 2 * stats.binom.cdf(1, 20, 0.75))
 
 
-@pytest.mark.parametrize(("radios", "needed", "feeds", "chance"), [(50, 20, 3, 0.01), (100, 31, 2, 1e-4)])
+@pytest.mark.parametrize(("radios", "needed", "feeds", "chance"), [(50, 20, 3, 0.01), (60, 21, 5, 0.05)])
 def test_long_cut_sets_in_a_black_box_do_not_hide_a_short_one(radios, needed, feeds, chance):
     def spare(down):
         return np.where(down[:, radios:].all(axis=1), 0, needed - down[:, :radios].sum(axis=1))
@@ -162,3 +162,13 @@ def test_long_cut_sets_in_a_black_box_do_not_hide_a_short_one(radios, needed, fe
     assert_right(result, stats.binom.sf(needed - 1, radios, 0.1) + chance**feeds, rel=0.25)
     with warnings.catch_warnings(action="ignore"):  # The list lacks most of the long ones, and says so.
         assert pmr.cut_sets(result)["order"].iloc[0] == feeds
+
+
+def test_a_short_cut_set_is_found_that_shares_components_with_the_long_ones():
+    def spare(radios, feed):
+        return np.where(radios[:, :2].all(axis=1) & (feed[:, 0] > 0), 0, 18 - radios.sum(axis=1))
+
+    with pm.Model():
+        radios, feed = pm.Bernoulli("radios", 0.1, shape=50), pm.Bernoulli("feed", 1e-4, shape=1)
+        result = quietly(pmr.blackbox(spare, batched=True)(radios, feed), max_calls=20_000)
+    assert_right(result, stats.binom.sf(17, 50, 0.1) + 1e-6, rel=0.15)

@@ -133,6 +133,12 @@ def test_the_lower_tail_of_a_count():
     assert found["level"] == stats.poisson.ppf(1e-6, 40)
 
 
+def test_a_steep_count_is_not_taken_for_the_end_of_its_range():
+    with pm.Model():
+        found = pmr.return_level(pm.Poisson("count", 0.01), 1e-9, **QUIET)
+    assert found["level"] == stats.poisson.isf(1e-9, 0.01) and found["calls"] < 200_000
+
+
 def test_the_levels_of_a_large_count_are_whole_numbers():
     with pm.Model():
         found = pmr.return_level(pm.Poisson("count", 1000), [0.999, 0.001], **QUIET)
@@ -155,10 +161,18 @@ def test_a_level_at_the_end_of_the_range(quantity, probability, level):
     assert found["lower"] == found["level"] == found["upper"] == pytest.approx(level) and found["calls"] < 30_000
 
 
-def test_an_end_of_the_range_that_the_draws_cannot_show_leaves_the_interval_open():
+@pytest.mark.parametrize(
+    ("quantity", "probability", "expected"),
+    [
+        (lambda: pm.Poisson("count", 3), 1 - 1e-6, [-np.inf, 0, 0]),
+        (lambda: pt.minimum(pm.LogNormal("loss"), 50), 1e-6, [50, 50, np.inf]),
+    ],
+    ids=["count", "cap"],
+)
+def test_an_end_of_the_range_that_the_draws_cannot_show_leaves_the_interval_open(quantity, probability, expected):
     with pm.Model(), pytest.warns(pmr.ReliabilityWarning, match="end of the quantity's range"):
-        found = pmr.return_level(pm.Poisson("count", 3), 1 - 1e-6, max_calls=20_000, **QUIET)
-    assert (found["lower"], found["level"], found["upper"]) == (-np.inf, 0, 0)
+        found = pmr.return_level(quantity(), probability, max_calls=40_000, **QUIET)
+    assert [found[name].item() for name in ("lower", "level", "upper")] == pytest.approx(expected)
 
 
 def test_more_calls_mend_a_search_that_a_few_had_misled(tmp_path):

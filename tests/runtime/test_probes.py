@@ -131,3 +131,23 @@ def test_a_change_is_seen_where_most_calls_fail(tmp_path):
     call(1)
     with pytest.raises(ValueError, match="now gives other values"):
         call(2)
+
+
+def test_a_change_is_seen_from_a_state_of_a_switch_that_fails_anyway(tmp_path):
+    def call(shift, batches=np.inf):
+        seen = []
+
+        def simulator(x):
+            seen.append(x)
+            if len(seen) > batches:
+                raise KeyboardInterrupt
+            return x + shift
+
+        with pm.Model():
+            box = pmr.blackbox(simulator, batched=True, store=tmp_path / "calls.db")
+            event = (box(pm.Normal("x")) > 4.5) | (pm.Bernoulli("fault", 1e-6) > 0)
+            return quietly(event, max_calls=10_000, checkpoint=tmp_path / "run.npz")
+
+    call(0.0, batches=2)
+    with pytest.raises(ValueError, match="now gives other values"):
+        call(0.5)

@@ -5,9 +5,7 @@ then far likelier than before, and still ranks as before. Each failure is reduce
 states that it needs. A cut set that was expected to come up m times was found with the chance 1 - e⁻ᵐ, so it stands for
 e⁻ᵐ / (1 - e⁻ᵐ) of its kind that were not (Horvitz and Thompson, 1952).
 
-In a weighted sum, long cut sets can be so many that they hide the single states that are enough by themselves, and that
-hold nearly all the probability. Those are then sought in small groups (Dorfman, 1943). They can hide a short cut set of
-rare states too, which is sought in groups that are just too small to hold any of the long ones.
+Where they are too many to list, ``group_testing.py`` looks for likelier ones that they hide.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,6 +18,13 @@ from pymc_rare.engine.blocks import block_size
 from pymc_rare.engine.task import Task
 from pymc_rare.importance_sampling.mixture import Components, Mixture, one_hot, states_at
 from pymc_rare.importance_sampling.screening import Screen
+from pymc_rare.methods.auto.group_testing import (
+    hidden_cut_sets,
+    log_probability,
+    margins,
+    minimal_cut_sets,
+    single_failures,
+)
 from pymc_rare.problem.marginals import CategoricalMarginals
 from pymc_rare.problem.target import Context, Target
 from pymc_rare.smc.branch_scaling import unit_scaling
@@ -38,10 +43,8 @@ NEGLIGIBLE = 1e-6
 UNDERCOUNT = 3
 #: Among more columns than this, a margin that is graded under the prior has cut sets too long to reduce.
 MOST_GRADED = 2000
-#: The number of groups among which the unusual states are shared, to find those that are enough by themselves.
-GROUPS = 400
-#: As many are tried for shorter cut sets, in batches of this size, with one reduction for each.
-GROUP_BATCH = 40
+#: No list can be finished if the unfound probability is this many times the found.
+HOPELESS = 1e6
 FIRST_CUTS, MOST_CUTS, MOST_SIMILAR, MOST_STATES = 8, 400, 100, 200_000_000
 
 
@@ -52,10 +55,6 @@ def _tempered_pmfs(marginals: CategoricalMarginals, power: float) -> Array:
     most = np.maximum(max(MOST_UNUSUAL, 1 - CAP_SLOPE * power), 1 - marginals.probabilities[usual])
     pmfs *= (most / np.maximum(pmfs.sum(axis=1), most))[:, None]
     return np.where(usual, 1 - pmfs.sum(axis=1, keepdims=True), pmfs)
-
-
-def _margins(target: Target, states: Array) -> Array:
-    return target.evaluate(target.marginals.in_states(states, target.problem.dim), np.zeros(len(states), int)).margin
 
 
 def _check_claims(target: Target) -> None:
@@ -70,83 +69,6 @@ def _holds(marginals: CategoricalMarginals, states: Array, cuts: Array) -> Array
     marginals = marginals.only(involved)
     known = one_hot(cuts[:, involved], marginals)
     return (one_hot(states[:, involved], marginals) @ known.T).toarray() == known.sum(axis=1)
-
-
-def _minimal_cut_sets(target: Target, states: Array, least: float) -> Array:
-    """Reduce failed states to cut sets, keeping likely states before rare ones.
-
-    Those that the budget does not finish, or whose log probability falls below ``least``, are left out.
-    """
-    marginals = target.marginals
-    unusual = states != marginals.likeliest
-    log_p = np.log(marginals.probabilities[np.arange(len(marginals)), states])
-    order = np.where(unusual, target.rng.gumbel(size=states.shape) - log_p, np.inf)
-    rank = np.argsort(np.argsort(order, axis=1), axis=1)
-    # Each fails with its kept states and the first ``high`` others, and not with the first ``low``.
-    kept, high = np.zeros(states.shape, bool), unusual.sum(axis=1)
-    low, log_kept = np.zeros(len(states), int), np.zeros(len(states))
-    while True:
-        found = np.flatnonzero((high - low == 1) & (high > 0))
-        needed = rank[found] == low[found, None]
-        kept[found] |= needed
-        log_kept[found] += log_p[found][needed]
-        high[found], low[found] = low[found], -1
-        if not len(rows := np.flatnonzero((high > 0) & (log_kept > least))[: target.room]):
-            return np.where(kept, states, marginals.likeliest).astype(np.int8)[(high == 0) & (log_kept > least)]
-        middle = np.where(low[rows] < 0, 0, (low[rows] + high[rows]) // 2)
-        fails = (
-            _margins(target, np.where(kept[rows] | (rank[rows] < middle[:, None]), states[rows], marginals.likeliest))
-            <= 0
-        )
-        low[rows], high[rows] = np.where(fails, low[rows], middle), np.where(fails, middle, high[rows])
-
-
-def _single_failures(target: Target) -> tuple[Array, bool]:
-    """Return the cut sets in small groups that hold every unusual state once, and whether all were found."""
-    marginals, found = target.marginals, []
-    is_unusual = np.arange(marginals.probabilities.shape[1]) != marginals.likeliest[:, None]
-    columns, states = np.nonzero(is_unusual & (marginals.probabilities > 0))
-    groups = np.tile(marginals.likeliest.astype(np.int8), (min(GROUPS, len(columns)), 1))
-    groups[np.arange(len(columns)) % len(groups), columns] = states
-    while 0 < len(groups) <= target.room // 2:
-        groups = groups[_margins(target, groups) <= 0]
-        found.append(cuts := _minimal_cut_sets(target, groups, -np.inf))
-        is_cut = cuts != marginals.likeliest
-        if len(cuts) < len(groups) or not is_cut.any(axis=1).all():
-            break
-        groups = np.where(is_cut, marginals.likeliest, groups)  # What remains of a group may hold another.
-    return np.concatenate([groups[:0], *found]).astype(np.int8), not len(groups)
-
-
-def _shorter_cut_sets(target: Target, known: Array, least: float) -> Array:
-    """Return cut sets that are shorter than all the known ones, and whose log probability is above ``least``.
-
-    Each group makes any column as likely to be unusual as any other, however rare that is.
-    """
-    marginals, rng, found = target.marginals, target.rng, [known[:0]]
-    unusual = marginals.probabilities * (np.arange(marginals.probabilities.shape[1]) != marginals.likeliest[:, None])
-    columns = np.flatnonzero(unusual.any(axis=1))
-    pmfs = unusual[columns] / unusual[columns].sum(axis=1, keepdims=True)
-    size = int((known != marginals.likeliest).sum(axis=1).min()) - 1
-    for _ in range(GROUPS // GROUP_BATCH):
-        finds_a_pair = GROUPS * size * (size - 1) > len(columns) ** 2
-        if not finds_a_pair or target.room < 2 * GROUP_BATCH:
-            break
-        ranks = rng.permuted(np.tile(np.arange(len(columns)), (GROUP_BATCH, 1)), axis=1)
-        drawn = states_at(pmfs[None], 0, rng.random(ranks.shape, np.float32))
-        groups = np.tile(marginals.likeliest.astype(np.int8), (GROUP_BATCH, 1))
-        groups[:, columns] = np.where(ranks < size, drawn, groups[:, columns])
-        failed = groups[_margins(target, groups) <= 0]
-        found.append(_minimal_cut_sets(target, failed[:1], least))
-        if len(failed) > COMMON * GROUP_BATCH:
-            size = int(POWER_FACTOR * size)
-    return np.unique(np.concatenate(found), axis=0)
-
-
-def _log_probability(marginals: CategoricalMarginals, cuts: Array, pmfs: Array) -> Array:
-    """Return the log probability of each cut set's unusual states."""
-    rows, columns = np.nonzero(cuts != marginals.likeliest)
-    return np.bincount(rows, np.log(pmfs[columns, cuts[rows, columns]]), len(cuts))
 
 
 @saved("cut_set_search")
@@ -165,8 +87,8 @@ class CutSetSearch(Task):
     alone: Array = field(default_factory=lambda: np.zeros(0))  #: In how many draws each was the only one known.
     drawn: tuple[Array, ...] = ()  #: The states of all those draws.
     is_certain: Array | None = None  #: Once the single states have been tried: which cut sets were sure to be found.
-    #: Those of ``_shorter_cut_sets``. They say nothing of how many long ones remain, so they are kept apart.
-    shorter: Array | None = None
+    #: Those of ``hidden_cut_sets``. They say nothing of how many long ones remain, so they are kept apart.
+    hidden: Array | None = None
 
     def status(self) -> tuple[str, float]:
         return f"{len(self.cuts)} cut sets", self.probability if len(self.cuts) else np.nan
@@ -209,7 +131,7 @@ class CutSetSearch(Task):
         drawn = states = states_at(_tempered_pmfs(marginals, self.power)[None], 0, uniforms)
         if len(self.cuts):  # A draw that holds a known cut set can teach nothing, and costs no call.
             states = states[~_holds(marginals, states, self.cuts).any(axis=1)]
-        margin = _margins(target, states) if len(states) else np.zeros(0)
+        margin = margins(target, states) if len(states) else np.zeros(0)
         failed, graded = states[margin <= 0], len(np.unique(margin)) > size / 2
         failures = size - len(states) + len(failed)
         if graded and len(marginals) > MOST_GRADED and self.power == 1:
@@ -225,16 +147,17 @@ class CutSetSearch(Task):
         state = replace(
             self, draws=self.draws + int(size), failures=self.failures + failures, drawn=(*self.drawn, drawn)
         )
-        state = state._with(marginals, _minimal_cut_sets(target, failed, least)) if len(failed) else state
+        state = state._with(marginals, minimal_cut_sets(target, failed, least)) if len(failed) else state
         state = state._counted(marginals)
         # With too many to list, a fitted mixture has to generalise; a graded margin can lead it there.
         diffuse = state.unfound > 3 and state.failures >= 30 or state.unfound > 10 and graded
         if diffuse and graded and (1 - marginals.probabilities.max(axis=1)).sum() < 1:
-            cuts, is_whole = _single_failures(target)
+            cuts, is_whole = single_failures(target)
             state = state._with(marginals, cuts)._counted(marginals)
             state = replace(state, is_certain=is_whole & ((state.cuts != marginals.likeliest).sum(axis=1) == 1))
-        if diffuse and context.problem.opaque and len(state.cuts):
-            state = replace(state, shorter=_shorter_cut_sets(target, state.cuts, state.log_probability.max()))
+        is_unlisted = diffuse or state.unfound > HOPELESS
+        if is_unlisted and context.problem.opaque and len(state.cuts) and state.hidden is None:
+            state = replace(state, hidden=hidden_cut_sets(target, state.cuts))
         done = diffuse or state.unfound < SATURATED or state.draws * len(marginals) > MOST_STATES
         return replace(state, done=done, drawn=() if done else state.drawn)
 
@@ -247,13 +170,13 @@ class CutSetSearch(Task):
         """Add cut sets to those known."""
         every = np.concatenate([self.cuts.reshape(-1, len(marginals)), more])
         cuts = every[np.unique(every.view(f"V{len(marginals)}").ravel(), return_index=True)[1]]
-        real = _log_probability(marginals, cuts, marginals.probabilities)
-        tempered = _log_probability(marginals, cuts, _tempered_pmfs(marginals, self.power))
+        real = log_probability(marginals, cuts, marginals.probabilities)
+        tempered = log_probability(marginals, cuts, _tempered_pmfs(marginals, self.power))
         return replace(self, cuts=cuts, log_probability=real, log_tempered=tempered)
 
-    def with_shorter(self, marginals: CategoricalMarginals) -> Self:
+    def with_hidden(self, marginals: CategoricalMarginals) -> Self:
         """Return a search that holds every cut set found, for a proposal to force."""
-        return self if self.shorter is None else self._with(marginals, self.shorter)
+        return self if self.hidden is None else self._with(marginals, self.hidden)
 
     def forcing_components(self, marginals: CategoricalMarginals) -> Components | None:
         """Return components that each force one cut set and leave all else to the prior."""

@@ -96,7 +96,7 @@ class PilotStudy(SMCStudy):
     def cut_sets(self) -> Array | None:
         if not (self.cuts and len(self.cuts.cuts)):
             return None
-        return self.cuts.cuts if self.cuts.shorter is None else np.concatenate([self.cuts.shorter, self.cuts.cuts])
+        return self.cuts.cuts if self.cuts.hidden is None else np.concatenate([self.cuts.hidden, self.cuts.cuts])
 
     def _share(self, share: float, least: int, most: int) -> int:
         return int(np.clip(share * self.planned, least, most))
@@ -146,7 +146,7 @@ class PilotStudy(SMCStudy):
     def _start_discrete_adaptation(self, problem: Problem) -> Task:
         assert self.cuts is not None
         self.step = "splitting"
-        every = self.cuts.with_shorter(problem.marginals)
+        every = self.cuts.with_hidden(problem.marginals)
         adaptation = DiscreteAdaptation(
             batch=self._share(DISCRETE_TRIAL_SHARE, 300, 3000),
             rounds=2,
