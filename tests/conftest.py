@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Make studies of the tests in slow.txt, which each take two seconds or so, or more."""
+    """Make studies of the tests in slow.txt, which each take over a second."""
     slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
     for item in items:
         if item.nodeid.removeprefix("tests/") in slow:
